@@ -1,0 +1,1 @@
+"""Files through a network into an embedding file."""

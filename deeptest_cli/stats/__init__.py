@@ -1,0 +1,1 @@
+"""The statistics: arrays in, results out. Imports only numpy, scipy and itself."""

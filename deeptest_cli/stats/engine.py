@@ -1,0 +1,34 @@
+"""Run a statistic, by name, on a pool and a grouping."""
+
+from dataclasses import replace
+from importlib import import_module
+
+import numpy as np
+
+from .pool import Pool
+from .registry import STATISTICS
+from .relabel import Relabeller
+from .result import Array, InputError, Options, Result
+
+
+def check_names(stats: tuple[str, ...]) -> None:
+    for stat in stats or ("",):
+        if stat not in STATISTICS:
+            raise InputError(f"there is no statistic {stat!r}. Choose from {', '.join(STATISTICS)}.")
+
+
+def run(stat: str, pool: Pool, labels: Array, options: Options) -> Result:
+    """`labels` numbers the groups from 0, one per row, in the order in which the pool was given them."""
+    check_names((stat,))
+    entry = STATISTICS[stat]
+    sizes = np.bincount(labels, minlength=2)
+    if sizes.min() < 2:
+        raise InputError(f"each group needs at least 2 observations, and one has {sizes.min()}.")
+    if not entry.general and not (pool.design.plain and len(sizes) == 2):
+        need = "compare more than two groups" if pool.design.plain else "honour strata, pairs or covariates"
+        raise InputError(f"{stat} cannot {need}. Use fused, dmmd or dfda.")
+    function = getattr(import_module(f".{entry.module}", __package__), stat.replace("-", "_"))
+    result: Result = function(pool, Relabeller(labels[pool.order], pool.design), options)
+    if options.null and options.null not in entry.nulls and result.null != options.null:
+        result = replace(result, notes=(*result.notes, f"{stat} has no {options.null} null."))
+    return result

@@ -1,0 +1,157 @@
+"""From a statistic's values to a p-value. Every permutation p-value is computed here."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .relabel import Relabeller
+from .result import Array, Caution, Options, Result
+
+DEFAULT_PERMUTATIONS = 9999
+SCREENING_PERMUTATIONS = 199
+MOST_PERMUTATIONS = 10**7 - 1
+TIES = 1e-9  # values this close, relative to their size, count as equal
+
+
+@dataclass(frozen=True)
+class Ranking:
+    """Where the observed labelling stands among all that were evaluated."""
+
+    scores: Array
+    """One per labelling, the observed one first."""
+    at_least: int
+    """How many are as extreme as the observed one, itself included."""
+    driver: str | None = None
+
+
+def rank_values(values: Array) -> Ranking:
+    """Rank a single statistic, where larger is more extreme."""
+    scores = values.reshape(-1)
+    tolerance = TIES * np.abs(scores).max()
+    return Ranking(scores, int(np.sum(scores >= scores[0] - tolerance)))
+
+
+def permutations_for(alpha: float) -> int:
+    """The default B: enough that about ten relabellings fall beyond the level."""
+    return min(max(DEFAULT_PERMUTATIONS, math.ceil(10 / alpha) - 1), MOST_PERMUTATIONS)
+
+
+def _stages(options: Options) -> Iterator[int]:
+    most = options.permutations or permutations_for(options.alpha)
+    count = SCREENING_PERMUTATIONS if options.screening else options.permutations or DEFAULT_PERMUTATIONS
+    while count < most:
+        yield count
+        count = 5 * (count + 1) - 1
+    yield most
+
+
+def monte_carlo(
+    observed: Array, draw: Callable[[int], Array], rank: Callable[[Array], Ranking], options: Options
+) -> Ranking:
+    """Rank the observed value among draws from the null, stopping once the p-value is clearly large.
+
+    A stage stops only above a threshold that is fixed beforehand and falls from stage to stage, which
+    keeps the p-value valid (after Besag and Clifford 1991).
+    """
+    values = observed
+    for count in _stages(options):
+        values = np.concatenate([values, draw(count + 1 - len(values))])
+        ranking = rank(values)
+        expected = options.alpha * len(values)
+        if ranking.at_least > expected + 4 * math.sqrt(expected) + 5:
+            break
+    return ranking
+
+
+def permutation_test(
+    stat: str,
+    evaluate: Callable[[Any], Array],
+    relabeller: Relabeller,
+    options: Options,
+    rank: Callable[[Array], Ranking] = rank_values,
+    *,
+    symmetric: bool = True,
+) -> Result:
+    """Enumerate the relabellings where there are few enough, and sample them otherwise.
+
+    `evaluate` maps a block of labellings to a value, or a row of values, for each. A statistic is
+    `symmetric` if renaming the groups leaves it unchanged.
+    """
+    observed = evaluate(relabeller.observed())
+    limit = options.permutations or permutations_for(options.alpha)
+    enumerated = relabeller.total <= limit and not relabeller.design.adjusted
+    if enumerated:
+        ranking = rank(np.concatenate([observed, *map(evaluate, relabeller.others())]))
+    else:
+        rng = options.rng("permutations")
+        ranking = monte_carlo(
+            observed, lambda count: np.concatenate([*map(evaluate, relabeller.drawn(count, rng))]), rank, options
+        )
+    floor = relabeller.floor if symmetric else 1 / relabeller.total
+    count = len(ranking.scores)
+    p_value = max(ranking.at_least / count, floor)
+    lowest = floor if enumerated else max(floor, 1 / (limit + 1))
+    return Result(
+        stat,
+        float(ranking.scores[0]),
+        p_value,
+        math.log10(p_value),
+        "permutation",
+        permutations=count if enumerated else count - 1,
+        at_floor=p_value < 1 and p_value <= max(floor, 1 / count) * (1 + TIES),
+        driver=ranking.driver,
+        warnings=out_of_reach(lowest, options.alpha, more_permutations=floor <= options.alpha),
+        null_sample=ranking.scores[1:],
+    )
+
+
+def out_of_reach(floor: float, alpha: float, *, more_permutations: bool = False) -> tuple[Caution, ...]:
+    """The `too-small` warning, if no data could give p ≤ alpha."""
+    if floor <= alpha * (1 + TIES):
+        return ()
+    cause, remedy = (
+        ("so few permutations", "raise --permutations")
+        if more_permutations
+        else ("so few observations", "collect more")
+    )
+    message = f"With {cause} no valid p-value is below {floor:.3g}, so α = {alpha:.3g} is out of reach; {remedy}."
+    return (Caution("too-small", message),)
+
+
+def asymptotic_result(stat: str, statistic: float, log_p: float, **details: Any) -> Result:
+    """A closed-form result. A p-value that underflows becomes the smallest positive float."""
+    log_p = min(log_p, 0.0)
+    return Result(
+        stat, float(statistic), max(math.exp(log_p), math.ulp(0.0)), log_p / math.log(10), "asymptotic", **details
+    )
+
+
+def is_lopsided(sizes: Array) -> bool:
+    """Whether the far tail of an asymptotic null is too light for groups of these sizes.
+
+    Below a share of about one fifth, a group indicator has heavier tails than a Gaussian.
+    """
+    return bool(sizes.min() * 4 < sizes.max() and sizes.min() < 10_000)
+
+
+def asymptotic_cautions(stat: str, relabeller: Relabeller, options: Options) -> tuple[Caution, ...]:
+    """Why an asymptotic p-value may not be trusted on this grouping."""
+    cautions = out_of_reach(relabeller.floor, options.alpha)
+    sizes = relabeller.sizes
+    if is_lopsided(sizes):
+        message = (
+            f"With {sizes.min():,} observations against {sizes.max():,}, small asymptotic p-values of {stat} "
+            "come up too often; confirm with --null permutation."
+        )
+        cautions += (Caution("lopsided", message),)
+    return cautions
+
+
+def design_notes(stat: str, relabeller: Relabeller, wanted: str) -> tuple[str, ...]:
+    """Says so when a design overrides the asymptotic null."""
+    if wanted == "asymptotic" and not relabeller.design.plain:
+        return (f"{stat} uses permutations: its asymptotic null does not hold with strata, pairs or covariates.",)
+    return ()

@@ -1,0 +1,48 @@
+"""Upper tails of χ² laws, as logarithms that stay finite where the probability underflows."""
+
+import math
+
+import numpy as np
+
+from .result import Array
+
+_RAY = np.exp(1j * np.radians(70))
+_STEP = 0.04
+
+
+def log_chi2_tail(statistic: float, freedom: int) -> float:
+    """log P(χ² ≥ statistic)."""
+    from scipy.special import chdtrc
+
+    if freedom == 0 or statistic <= 0:
+        return 0.0
+    tail = float(chdtrc(freedom, statistic))
+    return math.log(tail) if tail > 1e-290 else log_weighted_chi2_tail(statistic, np.ones(1), freedom)
+
+
+def log_weighted_chi2_tail(statistic: float, weights: Array, freedom: int = 1) -> float:
+    """log P(Σ wⱼ χ²ⱼ ≥ statistic), each χ² with `freedom` degrees of freedom.
+
+    Inverts the moment generating function M: P = (1/2πi) ∫ M(s) exp(−s x) / s ds. The path leaves the
+    real axis at the saddle point, where nothing cancels, and leans to the right, where the integrand
+    dies away quickly. So the relative error stays small however far out the tail is.
+    """
+    if len(weights) == 0 or statistic <= 1e-30 * weights.max():
+        return 0.0
+    x, w = statistic / weights.max(), weights / weights.max()
+
+    def exponent(s: Array) -> Array:
+        return -freedom / 2 * np.log(1 - 2 * np.multiply.outer(s, w)).sum(axis=-1) - s * x - np.log(s)
+
+    low, high = 0.0, 0.5
+    for _ in range(52):
+        saddle = (low + high) / 2
+        if freedom * np.sum(w / (1 - 2 * saddle * w)) - 1 / saddle < x:
+            low = saddle
+        else:
+            high = saddle
+    width = (2 * freedom * np.sum((w / (1 - 2 * saddle * w)) ** 2) + saddle**-2) ** -0.5
+    distances = np.exp(np.arange(math.log(width) - 25, math.log(200 * (width + 1 / x)), _STEP))
+    peak = float(exponent(np.array(saddle)))
+    integral = np.sum(np.exp(exponent(saddle + distances * _RAY) - peak) * distances * _RAY).imag * _STEP
+    return min(peak + math.log(integral / math.pi), 0.0)

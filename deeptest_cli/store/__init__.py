@@ -1,0 +1,1 @@
+"""Embedding files, foreign feature files and tables."""

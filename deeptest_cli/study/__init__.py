@@ -1,0 +1,1 @@
+"""From sets and tables to groups, designs and checked results."""
