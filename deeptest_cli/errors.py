@@ -6,13 +6,14 @@ from collections.abc import Iterable
 class UserError(Exception):
     """Something the user can put right: what is wrong, and what to do next."""
 
-    def __init__(self, problem: str, fix: str = "") -> None:
-        super().__init__(problem, fix)
+    def __init__(self, problem: str, fix: str = "", items: tuple[str, ...] = ()) -> None:
+        super().__init__(problem, fix, items)
+        self.items = items
         self.problem = problem
         self.fix = fix
 
     def __str__(self) -> str:
-        return f"{self.problem} {self.fix}".strip()
+        return " ".join([self.problem, *self.items, self.fix]).strip()
 
 
 def missing_extra(extra: str, purpose: str) -> str:

@@ -1,0 +1,102 @@
+"""Which kind of data a file holds, by its name or its first bytes."""
+
+import gzip
+import hashlib
+import zlib
+from pathlib import Path
+
+from .contract import Unreadable, head_of
+
+SUFFIXES = {
+    "image": ".jpg .jpeg .jpe .jfif .png .apng .tif .tiff .webp .gif .bmp .heic .heif .avif .jp2 .pgm .ppm .pbm "
+    ".dcm .dicom",
+    "audio": ".wav .wave .w64 .rf64 .flac .ogg .oga .opus .mp3 .aif .aiff .aifc .au .caf .m4a .aac",
+    "volume": ".nii .nii.gz .hdr .hdr.gz .img .img.gz .mgz .mgh",
+    # Media that no reader takes. It is counted aloud, since leaving it out changes the sample.
+    "other": ".mp4 .mov .avi .mkv .webm .wmv .mpg .mpeg .m4v .3gp .cr2 .cr3 .nef .arw .dng .orf .raf .rw2 .raw "
+    ".svg .psd .eps .exr .jxl .ico .tga .czi .nd2 .lif .lsm .svs .ndpi .fits .wma .amr .ape .wv .mid "
+    ".mnc .nrrd .mha .mhd .par .rec .brik .gii",
+}
+_KINDS = {suffix: kind for kind, suffixes in SUFFIXES.items() for suffix in suffixes.split()}
+_IMAGE_STARTS = (b"\xff\xd8\xff", b"\x89PNG\r\n", b"GIF87a", b"GIF89a", b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+HEIF_BRANDS = (b"heic", b"heix", b"hevc", b"hevx", b"mif1", b"msf1")
+
+
+def suffix_of(name: str) -> str:
+    """The lower-case extension, with `.gz` counted as part of it."""
+    lower = name.lower()
+    inner = lower.removesuffix(".gz")
+    return lower[inner.rfind(".") :] if "." in inner else ""
+
+
+def stem_of(name: str) -> str:
+    """A file's name without a media extension."""
+    suffix = suffix_of(name)
+    return name[: -len(suffix)] if suffix in _KINDS else name
+
+
+def kind_of(path: Path) -> str | None:
+    """'image', 'audio', 'volume', 'other' for media that cannot be read, or None for anything else."""
+    if kind := _KINDS.get(suffix_of(path.name)):
+        return kind
+    try:
+        head = head_of(path)
+    except Unreadable:
+        return None
+    if (
+        head.startswith(_IMAGE_STARTS)
+        or head[8:12] in (b"WEBP", b"avif", *HEIF_BRANDS)
+        or (head[:2] == b"BM" and head[6:10] == bytes(4))
+        or (is_dicom(head) and path.name != "DICOMDIR")
+    ):
+        return "image"
+    if head.startswith((b"fLaC\0", b"OggS\0", b"ID3\3", b"ID3\4")) or head[8:12] in (b"WAVE", b"AIFF", b"M4A "):
+        return "audio"
+    return "volume" if nifti_version(path, head) else None
+
+
+def is_dicom(head: bytes) -> bool:
+    return head[128:132] == b"DICM"
+
+
+def is_gzip(head: bytes) -> bool:
+    return head[:2] == b"\x1f\x8b"
+
+
+def nifti_version(path: Path, head: bytes) -> int | None:
+    """1 or 2 for a single-file NIfTI, gzipped or not."""
+    if is_gzip(head):
+        try:
+            with gzip.open(path) as file:
+                head = file.read(348)
+        except (OSError, EOFError, zlib.error):
+            return None
+    return 1 if head[344:348] == b"n+1\0" else 2 if head[4:8] == b"n+2\0" else None
+
+
+def partner_of(path: Path) -> Path | None:
+    """The other half of a `.hdr`/`.img` pair, if it is there."""
+    other = {".hdr": ".img", ".img": ".hdr"}.get(suffix_of(path.name).removesuffix(".gz"))
+    if other is None:
+        return None
+    names = (stem_of(path.name) + suffix for suffix in (other, other + ".gz", other.upper()))
+    return next((path.with_name(name) for name in names if path.with_name(name).exists()), None)
+
+
+def hash_files(*paths: Path) -> str:
+    """SHA-256 of the files' bytes, end to end."""
+    digest = hashlib.sha256()
+    for path in paths:
+        with path.open("rb") as file:
+            while block := file.read(1 << 20):
+                digest.update(block)
+    return digest.hexdigest()
+
+
+def content_hash(path: Path) -> str:
+    """What identifies a data file whatever its name or place. Both halves of a pair count."""
+    head_of(path, 1)
+    try:
+        return hash_files(*filter(None, (path, partner_of(path))))
+    except OSError as error:
+        raise Unreadable(f"cannot be read ({error.strerror})") from error

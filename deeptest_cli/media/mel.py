@@ -1,0 +1,30 @@
+"""Whisper's log-mel spectrogram (Radford et al. 2022), without the padding to 30 seconds."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from deeptest_cli.stats.result import Array
+
+RATE = 16_000
+FRAME = 400
+HOP = 160
+
+
+@lru_cache(maxsize=4)
+def _filters(bands: int) -> Array:
+    """Triangles of equal area on Slaney's mel scale: linear to 1 kHz (mel 15), logarithmic above."""
+    growth = np.log(6.4) / 27
+    mels = np.linspace(0, 15 + np.log(RATE / 2000) / growth, bands + 2)
+    edges = np.where(mels < 15, mels * 200 / 3, 1000 * np.exp((mels - 15) * growth))
+    frequencies = np.fft.rfftfreq(FRAME, 1 / RATE)
+    triangles = [np.interp(frequencies, edges[band : band + 3], [0, 1, 0]) for band in range(bands)]
+    return np.array(triangles) * (2 / (edges[2:] - edges[:-2]))[:, None]
+
+
+def log_mel(samples: Array, bands: int) -> Array:
+    """bands × frames, one frame for each 10 ms. Needs at least FRAME samples."""
+    frames = np.lib.stride_tricks.sliding_window_view(np.pad(samples, FRAME // 2, "reflect"), FRAME)[::HOP][:-1]
+    power = np.abs(np.fft.rfft(frames * np.hanning(FRAME + 1)[:-1])) ** 2
+    level = np.log10(np.maximum(_filters(bands) @ power.T, 1e-10))
+    return ((np.maximum(level, level.max() - 8) + 4) / 4).astype(np.float32)

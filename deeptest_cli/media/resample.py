@@ -1,0 +1,78 @@
+"""Slices and grids of a scan, laid out in millimetres so that the voxel size does not show."""
+
+import math
+
+import numpy as np
+
+from deeptest_cli.stats.result import Array
+
+from .volume import Scan
+
+FOREGROUND = 0.1
+SLICE_QUANTILES = (0.3, 0.5, 0.7)
+HEAD_FIELD = 256.0  # mm
+
+
+def _profiles(scan: Scan) -> list[Array]:
+    """For each axis, the share of the foreground in each slice."""
+    mask = np.abs(scan.voxels) > FOREGROUND
+    if not mask.any():
+        mask = ~mask
+    counts = [mask.sum(axis=others) for others in ((1, 2), (0, 2), (0, 1))]
+    return [count / count.sum() for count in counts]
+
+
+def _position(profile: Array, quantile: float) -> float:
+    """Where the foreground reaches this quantile, in voxels from the scan's edge."""
+    return float(np.interp(quantile, np.cumsum([0, *profile]), np.arange(len(profile) + 1)))
+
+
+def _field_of_view(scan: Scan, profiles: list[Array]) -> float:
+    """One fixed width for anything the size of a head, so that head size stays visible."""
+    extent = max(
+        (_position(profile, 0.999) - _position(profile, 0.001)) * size
+        for profile, size in zip(profiles, scan.spacing, strict=True)
+    )
+    return HEAD_FIELD if 64 < extent <= 320 else 2.0 ** math.ceil(math.log2(extent))
+
+
+def _sampler(length: int, positions: Array, step: float) -> Array:
+    """Linear interpolation at `positions`, widened to `step` voxels against aliasing. Outside is 0."""
+    reach = max(step, 1.0)
+    margin = math.ceil(reach) + 1
+    centres = np.arange(-margin, length + margin) + 0.5
+    weights = np.maximum(1 - np.abs(positions[:, None] - centres) / reach, 0)
+    weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-9)
+    return weights[:, margin:-margin].astype(np.float32)
+
+
+def _samplers(scan: Scan, profiles: list[Array], field: float, size: int) -> list[Array]:
+    samplers = []
+    for profile, spacing in zip(profiles, scan.spacing, strict=True):
+        step = field / size / spacing
+        centre = profile @ (np.arange(len(profile)) + 0.5)
+        samplers.append(_sampler(len(profile), centre + (np.arange(size) - (size - 1) / 2) * step, step))
+    return samplers
+
+
+def slices(scan: Scan, size: int) -> Array:
+    """Three sagittal, three coronal and three axial pictures, superior or anterior up: 3 × 3 × size × size."""
+    profiles = _profiles(scan)
+    samplers = _samplers(scan, profiles, _field_of_view(scan, profiles), size)
+    pictures = []
+    for axis, profile in enumerate(profiles):
+        across, up = (samplers[other] for other in range(3) if other != axis)
+        positions = np.array([_position(profile, quantile) for quantile in SLICE_QUANTILES])
+        planes = np.tensordot(_sampler(len(profile), positions.clip(0.5, len(profile) - 0.5), 1), scan.voxels, (1, axis))
+        pictures.append((across @ planes @ up.T).swapaxes(1, 2)[:, ::-1])
+    return np.stack(pictures)
+
+
+def grid(scan: Scan, size: int, voxel_size: float | None = None) -> Array:
+    """size³ voxels around the centre of the foreground: of `voxel_size` mm, or covering the whole head."""
+    profiles = _profiles(scan)
+    field = size * voxel_size if voxel_size else _field_of_view(scan, profiles)
+    values = scan.voxels
+    for sampler in _samplers(scan, profiles, field, size):
+        values = np.tensordot(values, sampler, (0, 1))
+    return values

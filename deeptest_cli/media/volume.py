@@ -1,0 +1,141 @@
+"""3-D scans, turned to RAS and scaled by one stated rule."""
+
+import gzip
+import logging
+import math
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import nibabel
+import numpy as np
+
+from deeptest_cli.stats.result import Array
+
+from . import intensity
+from .contract import Meta, ReadOptions, Unreadable, decoding, head_of
+from .formats import is_gzip, nifti_version, partner_of, suffix_of
+
+MOST_VOXELS = 1024**3
+_BEST_DEFLATE = 1032  # no gzip stream expands more than this
+_MILLIMETRES = {"meter": 1000.0, "micron": 0.001}
+
+logging.getLogger("nibabel.global").setLevel(logging.CRITICAL)
+
+
+@dataclass(frozen=True)
+class Scan:
+    voxels: Array
+    """float32 in RAS order, at most 1 in size. Negative values keep their sign under the auto rule."""
+    spacing: tuple[float, ...]
+    """Voxel size in mm along each axis."""
+    scale: float
+    """The stored value, after the header's scaling, that became 1."""
+    meta: Meta
+    notes: tuple[str, ...]
+
+
+def read(path: Path, options: ReadOptions) -> Scan:
+    head = head_of(path)
+    notes = []
+    with decoding("scan"), ExitStack() as stack:
+        image, name, capacity = _open(path, head, stack)
+        shape = tuple(map(int, image.shape))
+        _check_header(shape, image.get_data_dtype(), capacity)
+        values = _one_volume(image, shape, options.volume)
+        orientation = nibabel.io_orientation(image.affine)
+        if np.isnan(orientation).any():
+            raise Unreadable("its header gives no usable orientation; repair the qform or sform")
+        unit = image.header.get_xyzt_units()[0] if name == "NIfTI" else "mm"
+        if name == "Analyze" or (name == "NIfTI" and not image.header["qform_code"] + image.header["sform_code"]):
+            notes.append("The header states no orientation, so the axes were taken as LAS")
+
+    values, non_finite = intensity.zero_non_finite(values)
+    if non_finite:
+        notes.append("NaN or infinite voxels were counted as 0")
+    if not values.any():
+        notes.append("The scan is all zero")
+    voxels, scale = _normalised(nibabel.apply_orientation(values, orientation), options.intensity)
+    sizes = nibabel.affines.voxel_sizes(image.affine)[np.argsort(orientation[:, 0])] * _MILLIMETRES.get(unit, 1)
+    # Headers hold float32, and a qform rounds differently from an sform.
+    spacing = tuple(float(f"{size:.5g}") for size in sizes)
+    meta: Meta = {
+        "format": name,
+        "bit_depth": image.get_data_dtype().itemsize * 8,
+        "voxel_size": "x".join(f"{size:.3g}" for size in spacing),
+        "shape": "x".join(map(str, voxels.shape)),
+        "nan_voxels": non_finite,
+    }
+    return Scan(voxels, spacing, scale, meta, tuple(notes))
+
+
+def _open(path: Path, head: bytes, stack: ExitStack) -> tuple[Any, str, int]:
+    """The image with its voxels unread, its format, and the most bytes that its file could hold."""
+
+    def holder(part: Path) -> Any:
+        opener: Any = gzip.open if is_gzip(head_of(part)) else open
+        return nibabel.FileHolder(fileobj=stack.enter_context(opener(part, "rb")))
+
+    data = path
+    files = {"image": holder(path)}
+    start = files["image"].fileobj.read(348)
+    files["image"].fileobj.seek(0)
+    if version := nifti_version(path, head):
+        kind, name = (nibabel.Nifti1Image if version == 1 else nibabel.Nifti2Image), "NIfTI"
+    elif suffix_of(path.name).startswith((".hdr", ".img")):
+        partner = partner_of(path)
+        if partner is None:
+            raise Unreadable("the other half of the .hdr/.img pair is missing")
+        header, data = (path, partner) if suffix_of(path.name).startswith(".hdr") else (partner, path)
+        files = {"header": holder(header), "image": holder(data)}
+        start = files["header"].fileobj.read(348)
+        if start[344:348] == b"ni1\0" or start[4:8] == b"ni2\0":
+            kind, name = (nibabel.Nifti2Pair if start[4:8] == b"ni2\0" else nibabel.Nifti1Pair), "NIfTI"
+        else:
+            kind, name = nibabel.Spm2AnalyzeImage, "Analyze"
+            files["mat"] = nibabel.FileHolder(filename=str(header.with_suffix(".mat")))
+    elif start[:4] == b"\0\0\0\1":
+        kind, name = nibabel.MGHImage, "MGH"
+    else:
+        raise Unreadable("not a NIfTI, Analyze or MGH scan, or its header is damaged")
+    capacity = data.stat().st_size * (_BEST_DEFLATE if is_gzip(head_of(data)) else 1)
+    return kind.from_file_map(files, mmap=False), name, capacity
+
+
+def _check_header(shape: tuple[int, ...], dtype: np.dtype[Any], capacity: int) -> None:
+    described = " × ".join(f"{length:,}" for length in shape)
+    if len(shape) < 3 or min(shape) < 1 or math.prod(shape[4:]) > 1:
+        raise Unreadable(f"its shape, {described}, is not that of a 3-D or 4-D scan")
+    if math.prod(shape[:3]) > MOST_VOXELS:
+        raise Unreadable(f"{described} voxels is over the limit of 1024³ a volume; downsample it")
+    if dtype.kind not in "biuf":
+        raise Unreadable("its voxels are colours or complex numbers; save one real value for each")
+    if math.prod(shape) * dtype.itemsize > capacity:
+        raise Unreadable(f"the file is truncated: it is too small for {described} voxels")
+
+
+def _one_volume(image: Any, shape: tuple[int, ...], choice: str | None) -> Array:
+    count = math.prod(shape[3:])
+    if count == 1:
+        return np.asarray(image.dataobj, np.float32).reshape(shape[:3])
+    if choice is None:
+        raise Unreadable(f"it is 4-D, with {count} volumes; choose with --volume N (from 0) or --volume mean")
+    if choice != "mean" and int(choice) >= count:
+        raise Unreadable(f"it has volumes 0 to {count - 1}, so there is no --volume {choice}")
+    indices = range(count) if choice == "mean" else [int(choice)]
+    total = np.zeros(shape[:3])
+    for index in indices:
+        total += np.asarray(image.dataobj[:, :, :, index]).reshape(shape[:3])
+    return (total / len(indices)).astype(np.float32)
+
+
+def _normalised(values: Array, rule: str) -> tuple[Array, float]:
+    if rule != "auto":
+        low, high = intensity.limits(values, rule)
+        return intensity.rescale(values, low, high), high
+    sizes = np.abs(values)
+    # Voxels that a scale factor left a hair from 0 are background too.
+    tissue = sizes[sizes > 1e-4 * sizes.max()]
+    scale = float(np.percentile(tissue, intensity.PERCENTILES[1])) if tissue.size else 1.0
+    return np.ascontiguousarray(np.clip(values / np.float32(scale), -1, 1)), scale
