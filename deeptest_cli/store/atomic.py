@@ -1,0 +1,81 @@
+"""Outputs appear whole or not at all, and never replace a stranger's file unasked."""
+
+import glob
+import hashlib
+import os
+import platform
+import secrets
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from deeptest_cli.errors import UserError, first_line
+
+_HOST = hashlib.sha256(platform.node().encode()).hexdigest()[:6]
+
+
+def check_target(path: Path, is_ours: Callable[[Path], bool], overwrite: bool) -> None:
+    """Refuse, before any work is done, an output that cannot or should not be written."""
+    if path.is_dir():
+        raise UserError(f"{path} is a folder.", "Give the output a file name.")
+    if path.exists() and not path.is_file():
+        raise UserError(f"{path} is not an ordinary file.", "Give the output a file name.")
+    if path.exists() and not overwrite and not is_ours(path):
+        raise UserError(
+            f"{path} exists and is not this command's own earlier output.",
+            "Choose another name, or pass --overwrite to replace it.",
+        )
+    folder = next(parent for parent in path.absolute().parents if parent.exists())
+    if not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise UserError(f"cannot write {path}: {folder} is not a writable folder.", "Choose another place.")
+
+
+def marked_with(marker: bytes) -> Callable[[Path], bool]:
+    """Recognises our own output by a marker near either end of the file."""
+
+    def is_ours(path: Path) -> bool:
+        with path.open("rb") as file:
+            start = file.read(4096)
+            file.seek(max(path.stat().st_size - 65536, 0))
+            return marker in start or marker in file.read()
+
+    return is_ours
+
+
+def scratch_name(path: Path) -> Path:
+    """A hidden name beside `path` that no other process, here or on another machine, will choose."""
+    return path.with_name(f".{path.name[:100]}.{_HOST}-{os.getpid()}-{secrets.token_hex(4)}.part")
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Gives a scratch path to write, and renames it to `path` once the block ends without error."""
+    scratch = scratch_name(path)
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        _sweep(path)
+        yield scratch
+        with scratch.open("rb+") as file:
+            os.fsync(file.fileno())
+        os.replace(scratch, path)
+    except OSError as error:
+        raise UserError(
+            f"cannot write {path}: {first_line(error)}.",
+            "Free some space or choose another place, and run the command again. No earlier file was changed.",
+        ) from error
+    finally:
+        with suppress(OSError):
+            scratch.unlink()
+
+
+def _sweep(path: Path) -> None:
+    """Remove what killed runs on this machine left beside `path`."""
+    if os.name != "posix":
+        return
+    for left in path.parent.glob(f".{glob.escape(path.name[:100])}.{_HOST}-*.part"):
+        try:
+            os.kill(int(left.name.split("-")[-2]), 0)
+        except ProcessLookupError:
+            left.unlink(missing_ok=True)
+        except (PermissionError, ValueError):
+            continue

@@ -1,0 +1,185 @@
+"""The embedding file: HDF5, format version 1. docs/formats.md describes it."""
+
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import h5py
+import numpy as np
+
+from deeptest_cli import __version__
+from deeptest_cli.errors import UserError, first_line
+from deeptest_cli.stats.result import Array
+
+from .atomic import replacing
+from .feature_set import FeatureSet, LazyColumns
+
+FORMAT_VERSION = 1
+JSON_ATTRIBUTES = ("recipe", "skipped", "source", "net", "training", "shard", "notes")
+FLUSH_VALUES = 1 << 20
+
+
+def printable(path: str) -> str:
+    """A path as valid UTF-8, even where its name on disk is not."""
+    return path.encode("utf-8", "surrogateescape").decode("utf-8", "backslashreplace")
+
+
+class _Forgiving:
+    """A file that keeps a write error for later. HDF5 can crash while it closes a file after one."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file = file
+        self.error: OSError | None = None
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._file, name)
+
+    def write(self, data: Any) -> int:
+        rest = memoryview(data).cast("B")
+        try:
+            while len(rest) and not self.error:
+                rest = rest[self._file.write(rest) :]
+        except OSError as error:
+            self.error = error
+        return len(data)
+
+    def truncate(self, size: int) -> int:
+        try:
+            self._file.truncate(size)
+        except OSError as error:
+            self.error = self.error or error
+        return size
+
+
+class Writer:
+    """Appends rows a few megabytes at a time. Equal rows, appended alike, give equal bytes."""
+
+    def __init__(self, file: h5py.File, sink: _Forgiving) -> None:
+        self._file, self._sink = file, sink
+        self._pending: list[tuple[Array, Mapping[str, Any]]] = []
+        self._pending_values = self._written = 0
+        self.attributes: dict[str, Any] = {}
+        self.rows = self.dim = 0
+
+    def append(self, features: Array, ids: Sequence[str] | Array, meta: Mapping[str, Any]) -> None:
+        """Each entry of `meta` is one value for all these rows, or one for each."""
+        self._pending.append((features, {"ids": ids, **{f"meta/{name}": value for name, value in meta.items()}}))
+        self.rows, self.dim = self.rows + len(features), features.shape[1]
+        self._pending_values += len(features) * max(self.dim, 256)
+        if self._pending_values >= FLUSH_VALUES:
+            self.flush()
+
+    def flush(self) -> None:
+        if self._pending:
+            self._extend("features", np.concatenate([rows for rows, _ in self._pending], dtype=np.float32))
+            for path in sorted({path for _, columns in self._pending for path in columns}):
+                self._extend(path, self._column(path))
+            for dataset in self._file.require_group("meta").values():
+                dataset.resize(self.rows, axis=0)
+        self._pending, self._pending_values, self._written = [], 0, self.rows
+        if self._sink.error:
+            raise self._sink.error
+
+    def _column(self, path: str) -> Array:
+        example = next(np.asarray(columns[path]) for _, columns in self._pending if path in columns)
+        text = example.dtype.kind in "OU"
+        dtype, blank = (object, "") if text else (float, np.nan)
+        return np.concatenate(
+            [np.broadcast_to(np.asarray(columns.get(path, blank), dtype), len(rows)) for rows, columns in self._pending]
+        )
+
+    def _extend(self, path: str, values: Array) -> None:
+        if path not in self._file:
+            tail = values.shape[1:]
+            text = values.dtype == object
+            self._file.create_dataset(
+                path,
+                (0, *tail),
+                h5py.string_dtype() if text else values.dtype,
+                maxshape=(None, *tail),
+                chunks=(max((1 << 15) // tail[0], 1), *tail) if tail else (256,),
+                fillvalue=None if text else np.nan,
+            )
+        self._file[path].resize(self.rows, axis=0)
+        self._file[path][self._written :] = values
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[Writer]:
+    """Write an embedding file. Set the writer's `attributes` before the block ends."""
+    # Going through a Python file also means that HDF5 takes no lock, which some file systems lack.
+    with replacing(path) as scratch, scratch.open("wb+", buffering=0) as raw:
+        sink = _Forgiving(raw)
+        with h5py.File(sink, "w", libver=("v108", "v110")) as file:
+            writer = Writer(file, sink)
+            yield writer
+            writer.flush()
+            if not writer.rows:  # a shard may hold no files
+                file.create_dataset("features", (0, 0), np.float32)
+                file.create_dataset("ids", (0,), h5py.string_dtype())
+            file.attrs.update(format_version=FORMAT_VERSION, tool_version=__version__)
+            for name, value in writer.attributes.items():
+                if value is not None:
+                    file.attrs[name] = json.dumps(value, sort_keys=True) if name in JSON_ATTRIBUTES else value
+        if sink.error:
+            raise sink.error
+
+
+def open_hdf5(path: Path) -> h5py.File:
+    try:
+        return h5py.File(path, "r", locking=False)
+    except OSError as error:
+        if "locking flag" in str(error):  # the calling program has it open already
+            return h5py.File(path, "r")
+        raise UserError(
+            f"{path} is not a whole HDF5 file ({first_line(error)}).", "Copy or embed it again."
+        ) from error
+
+
+def is_embedding(file: h5py.File) -> bool:
+    return "format_version" in file.attrs and "recipe" in file.attrs
+
+
+def read_column(dataset: h5py.Dataset) -> Array:
+    if h5py.check_string_dtype(dataset.dtype):
+        return dataset.asstr("utf-8", "backslashreplace")[:]
+    return dataset[:]
+
+
+def attributes_of(file: h5py.File) -> dict[str, Any]:
+    return {
+        name: json.loads(value) if name in JSON_ATTRIBUTES else np.asarray(value).tolist()
+        for name, value in file.attrs.items()
+    }
+
+
+def read_embedding(file: h5py.File, name: str) -> FeatureSet:
+    """The set in an open embedding file. Its features stay on disk."""
+    try:
+        version = int(file.attrs["format_version"])
+        if version > FORMAT_VERSION:
+            raise UserError(
+                f"{name} has format version {version}, and this deeptest reads up to {FORMAT_VERSION}.",
+                "Upgrade deeptest.",
+            )
+        features, meta, attributes = file["features"], dict(file.get("meta", {})), attributes_of(file)
+        lengths = {len(column) for column in (features, file["ids"], *meta.values())}
+        if features.ndim != 2 or len(lengths) > 1 or not isinstance(attributes["recipe"], dict):
+            raise ValueError("its features, ids and metadata do not fit together")
+    except (KeyError, ValueError, TypeError) as error:
+        raise UserError(f"{name} is a damaged embedding file ({first_line(error)}).", "Embed it again.") from error
+    columns = LazyColumns({key: partial(read_column, dataset) for key, dataset in meta.items()})
+    return FeatureSet(name, features, partial(read_column, file["ids"]), columns, attributes)
+
+
+def has_attributes(path: Path, **expected: Any) -> bool:
+    """Whether `path` is an embedding file with these attributes."""
+    try:
+        with open_hdf5(path) as file:
+            found = attributes_of(file) if is_embedding(file) else {}
+    except (UserError, ValueError, TypeError):
+        return False
+    return bool(found) and all(found.get(name) == json.loads(json.dumps(value)) for name, value in expected.items())
