@@ -1,0 +1,92 @@
+"""Hugging Face models as torch modules. Only architectures that transformers itself ships are built."""
+
+from typing import Any
+
+import torch
+import transformers
+from torch import Tensor, nn
+
+from deeptest_cli.errors import UserError
+
+from .net import Net
+from .state import misfit, read_state
+
+transformers.logging.set_verbosity_error()
+transformers.logging.disable_progress_bar()
+
+
+class Images(nn.Module):
+    def __init__(self, model: Any) -> None:
+        super().__init__()
+        self.model = getattr(model, "vision_model", model)
+
+    def forward(self, images: Tensor) -> Tensor:
+        output = self.model(pixel_values=images)
+        if getattr(output, "pooler_output", None) is not None:
+            return output.pooler_output.flatten(1)
+        hidden = output.last_hidden_state
+        if hidden.ndim == 4:
+            return hidden.mean((2, 3))
+        return hidden[:, 0] if hasattr(getattr(self.model, "embeddings", None), "cls_token") else hidden.mean(1)
+
+
+class Sounds(nn.Module):
+    def __init__(self, model: Any, settings: dict[str, Any]) -> None:
+        super().__init__()
+        self.model = model
+        name = settings.get("feature_extractor_type", "Wav2Vec2FeatureExtractor")
+        extractor: Any = getattr(transformers, name, None) if name.endswith("FeatureExtractor") else None
+        if extractor is None:
+            raise UserError(f"transformers has no audio feature extractor {name!r}.", "Upgrade transformers.")
+        self.extractor = extractor.from_dict(dict(settings))
+
+    def forward(self, waveforms: Tensor) -> Tensor:
+        rate = self.extractor.sampling_rate
+        inputs = self.extractor(list(waveforms.float().cpu().numpy()), sampling_rate=rate, return_tensors="pt")
+        output = self.model(inputs[self.extractor.model_input_names[0]].to(waveforms))
+        pooled = getattr(output, "pooler_output", None)
+        return output.last_hidden_state.mean(1) if pooled is None else pooled
+
+
+def _class_and_config(spec: dict[str, Any]) -> tuple[Any, Any]:
+    # Attention "implementations" can name kernels to download, and auto_map names code.
+    settings = {key: value for key, value in spec["config"].items() if key[0] != "_" and "attn_impl" not in key}
+    settings.pop("auto_map", None)
+    if "mask_ratio" in settings:
+        settings["mask_ratio"] = 0.0
+    try:
+        config = transformers.AutoConfig.for_model(**settings)
+        return transformers.MODEL_MAPPING[type(config)], config
+    except (KeyError, ValueError, TypeError) as error:
+        raise UserError(
+            f"transformers has no model of type {settings.get('model_type')!r}, and remote code is never run.",
+            "Upgrade transformers, or choose another model.",
+        ) from error
+
+
+def skeleton(spec: dict[str, Any]) -> Any:
+    kind, config = _class_and_config(spec)
+    model = kind(config)
+    if spec.get("unpooled"):
+        model.pooler = None
+    return Images(model)
+
+
+def build(net: Net) -> Any:
+    kind, config = _class_and_config(net.spec)
+    model, report = kind.from_pretrained(
+        None,
+        config=config,
+        state_dict=read_state(net.weights),
+        dtype=torch.float32,
+        output_loading_info=True,
+        ignore_mismatched_sizes=True,
+    )
+    # Classifiers are saved without the pooler, which transformers would fill with random numbers.
+    if any(key.startswith("pooler.") for key in report["missing_keys"]):
+        model.pooler = None
+    missing = [key for key in report["missing_keys"] if not key.startswith(("pooler.", "masked_spec_embed"))]
+    wrong_shape = [key if isinstance(key, str) else key[0] for key in report["mismatched_keys"]]
+    if missing or wrong_shape:
+        raise misfit(net.name, net.weights, missing=missing, wrong_shape=wrong_shape)
+    return Sounds(model, net.spec["extractor"]) if "extractor" in net.spec else Images(model)

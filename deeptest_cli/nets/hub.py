@@ -1,0 +1,74 @@
+"""Files of a model on the Hugging Face hub or in a local folder. What is cached needs no network."""
+
+import json
+import logging
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+from deeptest_cli.errors import UserError, first_line
+
+WEIGHT_FILES = ("model.safetensors", "model.safetensors.index.json", "pytorch_model.bin")
+
+
+class Unavailable(UserError):
+    """Weights that are neither on this machine nor to be had from the network."""
+
+
+def find(model: str, *names: str, required: bool = True, fix: str = "") -> Path | None:
+    """The first of these files that the model has."""
+    if Path(model).is_dir():
+        found = next((Path(model, name).absolute() for name in names if Path(model, name).is_file()), None)
+    else:
+        found = _from_hub(model, names, fix)
+    if found is None and required:
+        raise UserError(f"{model} has no {names[0]}.", "Name a model, or a folder that one was saved to.")
+    return found
+
+
+def weights_of(model: str, fix: str) -> tuple[Path, ...]:
+    found = find(model, *WEIGHT_FILES, fix=fix)
+    assert found
+    if found.suffix != ".json":
+        return (found,)
+    shards = sorted(set(read_json(found)["weight_map"].values()))
+    return tuple(filter(None, (find(model, shard, fix=fix) for shard in shards)))
+
+
+def read_json(path: Path | None) -> dict[str, Any]:
+    try:
+        return json.loads(path.read_text("utf-8")) if path else {}
+    except ValueError as error:
+        raise UserError(f"{path} is not valid JSON ({first_line(error)}).", "Download it again.") from error
+
+
+def _from_hub(model: str, names: tuple[str, ...], fix: str) -> Path | None:
+    os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
+    if not sys.stderr.isatty():
+        os.environ.setdefault("HF_HUB_DISABLE_PROGRESS_BARS", "1")
+    import huggingface_hub
+    from huggingface_hub import errors
+
+    try:
+        for name in names:
+            cached = huggingface_hub.try_to_load_from_cache(model, name)
+            if isinstance(cached, str):
+                return Path(cached)
+            if cached is None:  # anything else records that the hub has no such file
+                logging.getLogger("huggingface_hub").setLevel(logging.ERROR)
+                try:
+                    return Path(huggingface_hub.hf_hub_download(model, name))
+                except errors.EntryNotFoundError as error:
+                    if isinstance(error, errors.LocalEntryNotFoundError):
+                        raise
+    except errors.HFValidationError as error:
+        raise UserError(f"{model} is neither a folder nor the name of a hub model.", "Check the path.") from error
+    except Exception as error:
+        offline = isinstance(error, errors.LocalEntryNotFoundError)
+        raise Unavailable(
+            f"cannot download {name} from https://huggingface.co/{model} "
+            f"({'no connection' if offline else first_line(error)}).",
+            fix or "Check the name, or copy the model's folder here and give its path in place of the name.",
+        ) from error
+    return None

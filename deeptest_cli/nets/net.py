@@ -1,0 +1,59 @@
+"""A network, described without importing torch."""
+
+from dataclasses import dataclass, field
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+IMAGENET = {"mean": [0.485, 0.456, 0.406], "std": [0.229, 0.224, 0.225]}
+IMAGE_SIZE = 224
+
+
+@dataclass(frozen=True)
+class Training:
+    """What a model from `train` has seen."""
+
+    summary: dict[str, Any]
+    """The objective, and the units if there were any. Embedding files carry a copy."""
+    hashes: frozenset[str]
+    holdout: bool
+
+    @property
+    def mark(self) -> int:
+        """The value of /meta/trained_on for a row that it has seen."""
+        return 1 if self.summary["objective"] == "autoencode" else 2
+
+
+@dataclass(frozen=True)
+class Net:
+    """A family is a module of this package with `build(net)` and `skeleton(spec)`.
+
+    Both give a torch module that maps a batch of inputs to the last hidden layer, before tanh:
+    `build` with the weights, and `skeleton` with the shape alone.
+    """
+
+    name: str
+    family: str | None
+    """None for `raw`, which has no network."""
+    preprocessing: dict[str, Any]
+    weights: tuple[Path, ...] = ()
+    digest: str | None = None
+    spec: dict[str, Any] = field(default_factory=dict)
+    training: Training | None = None
+    exportable: bool = True
+
+    def build(self) -> Any:
+        return family(self.family or "").build(self).eval()
+
+
+def family(name: str) -> Any:
+    return import_module(f"deeptest_cli.nets.{name}")
+
+
+def image_input(size: int = IMAGE_SIZE, **normalisation: Any) -> dict[str, Any]:
+    return {"input": "image", "size": size, **IMAGENET, **normalisation}
+
+
+def mel_input(bands: int) -> dict[str, Any]:
+    """Whisper's input, in stretches of at most its 30 seconds."""
+    return {"input": "mel", "rate": 16_000, "bands": bands, "longest": 480_000, "shortest": 400}

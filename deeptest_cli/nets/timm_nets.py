@@ -1,0 +1,79 @@
+"""The pooled output of timm's models."""
+
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from deeptest_cli.errors import UserError
+from deeptest_cli.media.formats import hash_files
+from deeptest_cli.store import cache
+
+from . import hub
+from .net import IMAGE_SIZE, IMAGENET, Net, image_input
+
+
+def resolve(name: str, weights: Path | None) -> Net:
+    model = name.removeprefix("timm:").removeprefix("hf-hub:").removeprefix("hf_hub:")
+    if Path(model).is_dir():
+        label, config = Path(model).resolve().name, hub.read_json(hub.find(model, "config.json"))
+    elif "/" in model.removeprefix("timm/"):
+        label, config = model, hub.read_json(hub.find(model, "config.json"))
+    else:
+        model = model.removeprefix("timm/")
+        config = cache.remember(["timm", version("timm"), model], lambda: _look_up(model))
+        label, model = config["name"], config["repository"]
+    if "architecture" not in config or not (model or weights):
+        raise UserError(f"{name} is not a pretrained timm model.", "Use hf: for other models, or pass --weights.")
+    fix = "Connect to the network once, or fetch that file elsewhere and pass it with --weights FILE."
+    files = (weights.absolute(),) if weights else hub.weights_of(model, fix)
+    settings = config.get("pretrained_cfg", config)
+    size = settings["input_size"][-1] if settings.get("fixed_input_size") else IMAGE_SIZE
+    preprocessing = image_input(size, **{key: list(settings.get(key, IMAGENET[key])) for key in IMAGENET})
+    arguments = dict(config.get("model_args", {}))
+    spec = {"architecture": config["architecture"], "arguments": arguments}
+    return Net(f"timm:{label}", "timm_nets", preprocessing, files, hash_files(*files), spec)
+
+
+def _look_up(name: str) -> dict[str, Any]:
+    import timm
+
+    try:
+        settings = timm.get_pretrained_cfg(name)
+    except RuntimeError:
+        settings = None
+    if settings is None:
+        raise UserError(f"timm has no model {name!r}.", "The names are at https://huggingface.co/timm.")
+    return {
+        "name": f"{settings.architecture}.{settings.tag}" if settings.tag else name,
+        "architecture": settings.architecture,
+        "repository": settings.hf_hub_id,
+        "pretrained_cfg": {key: getattr(settings, key) for key in ("input_size", "fixed_input_size", "mean", "std")},
+    }
+
+
+def _create(spec: dict[str, Any]) -> Any:
+    import timm
+
+    if not timm.is_model(spec["architecture"]):
+        raise UserError(f"this timm has no architecture {spec['architecture']!r}.", "Upgrade timm.")
+    # A config file says what to build. It must not name other files to load.
+    arguments = {
+        key: value for key, value in spec["arguments"].items() if not key.startswith(("pretrained", "checkpoint"))
+    }
+    return timm.create_model(spec["architecture"], pretrained=False, **arguments)
+
+
+def skeleton(spec: dict[str, Any]) -> Any:
+    model = _create(spec)
+    model.reset_classifier(0)
+    return model
+
+
+def build(net: Net) -> Any:
+    from .state import load_strictly, read_state, without
+
+    model = _create(net.spec)
+    with_head = set(model.state_dict())
+    model.reset_classifier(0)
+    state = without(read_state(net.weights), *(with_head - set(model.state_dict())))
+    return load_strictly(model, state, net.name, net.weights)

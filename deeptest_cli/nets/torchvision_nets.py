@@ -1,0 +1,90 @@
+"""The last hidden layer of torchvision's classifiers."""
+
+import difflib
+import os
+import re
+import sys
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from deeptest_cli.errors import UserError, first_line
+from deeptest_cli.media.formats import hash_files
+from deeptest_cli.store import cache
+
+from .catalogue import COMPLETIONS
+from .hub import Unavailable
+from .net import IMAGE_SIZE, Net, image_input
+
+
+def resolve(name: str, weights: Path | None) -> Net:
+    facts = cache.remember(["torchvision", version("torchvision"), name], lambda: _look_up(name))
+    file = weights.absolute() if weights else _download(name, facts["url"])
+    preprocessing = image_input(facts["size"], mean=facts["mean"], std=facts["std"])
+    return Net(name, "torchvision_nets", preprocessing, (file,), hash_files(file), {"name": name, "size": facts["size"]})
+
+
+def _look_up(name: str) -> dict[str, Any]:
+    from torchvision import models
+
+    known = models.list_models(models)
+    if name not in known:
+        close = difflib.get_close_matches(name, [*known, *COMPLETIONS], 1)
+        hint = f"Did you mean {close[0]}? " if close else ""
+        raise UserError(f"there is no network {name!r}.", f"{hint}'deeptest nets' lists them.")
+    choices = models.get_model_weights(name)
+    weights = getattr(choices, "IMAGENET1K_V1", choices.DEFAULT)
+    transform = weights.transforms()
+    size = transform.crop_size[0] if name.startswith(("vit", "inception")) else IMAGE_SIZE
+    return {"url": weights.url, "size": size, "mean": list(transform.mean), "std": list(transform.std)}
+
+
+def _download(name: str, url: str) -> Path:
+    """The file in torch's own cache, fetched if it is not there."""
+    home = os.environ.get("TORCH_HOME") or Path(os.environ.get("XDG_CACHE_HOME", "~/.cache"), "torch")
+    file = Path(home, "hub", "checkpoints", url.rpartition("/")[2]).expanduser().absolute()
+    if not file.is_file():
+        import torch
+
+        checksum = re.search(r"-([0-9a-f]{8,})\.", file.name)
+        try:
+            file.parent.mkdir(parents=True, exist_ok=True)
+            torch.hub.download_url_to_file(url, str(file), checksum and checksum[1], progress=sys.stderr.isatty())
+        except (OSError, RuntimeError) as error:
+            raise Unavailable(
+                f"cannot download the weights of {name} from {url} ({first_line(error)}).",
+                f"Fetch that file elsewhere, and pass it with --weights FILE or put it in {file.parent}.",
+            ) from error
+    return file
+
+
+def _headless(spec: dict[str, Any]) -> tuple[Any, str]:
+    """The model without its last layer, and that layer's name."""
+    from torch import nn
+    from torchvision import models
+
+    name = spec["name"]
+    options: dict[str, Any] = {"image_size": spec["size"]} if name.startswith("vit") else {}
+    if name in ("googlenet", "inception_v3"):
+        options = {"aux_logits": False, "transform_input": True, "init_weights": False}
+    model = models.get_model(name, weights=None, **options)
+    if name.startswith("squeezenet"):
+        model.classifier = nn.AdaptiveAvgPool2d(1)
+        return model, "classifier"
+    head = [key for key, layer in model.named_modules() if isinstance(layer, nn.Linear)][-1]
+    model.set_submodule(head, nn.Identity())
+    return model, head
+
+
+def skeleton(spec: dict[str, Any]) -> Any:
+    return _headless(spec)[0]
+
+
+def build(net: Net) -> Any:
+    from .state import load_strictly, read_state, without
+
+    model, head = _headless(net.spec)
+    state = without(read_state(net.weights), f"{head}.", "aux1.", "aux2.", "AuxLogits.")
+    if net.name.startswith("densenet"):  # the published files still say norm.1 for norm1
+        state = {re.sub(r"(norm|conv)\.([12])\.", r"\1\2.", key): value for key, value in state.items()}
+    return load_strictly(model, state, net.name, net.weights)
