@@ -1,0 +1,138 @@
+"""Embedding a few files: the unit of work of a thread or a cluster worker."""
+
+import json
+import threading
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+
+from deeptest_cli.events import Events
+from deeptest_cli.media.contract import Meta, Unreadable
+from deeptest_cli.media.formats import content_hash
+from deeptest_cli.stats.result import Array
+from deeptest_cli.store import cache
+
+from . import runtime
+from .prepare import Piece, Row, RowSum, decode, sound_rows, still_pieces
+from .settings import Job
+
+# Raise this when a reader or the preparation starts to give other numbers, so that cached rows lapse.
+READING_REVISION = 1
+
+
+class Stopped(Exception):
+    """The command is ending, so this work is no longer wanted."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One file's rows, or why it has none."""
+
+    content_hash: str = ""
+    features: Array | None = None
+    starts: list[float] = field(default_factory=list)
+    meta: Meta = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    problem: str | None = None
+    trained_on: bool = False
+    cached: bool = False
+
+    def pack(self) -> bytes:
+        assert self.features is not None
+        header = {"rows": len(self.features), "starts": self.starts, "meta": self.meta, "notes": self.notes}
+        return json.dumps(header).encode() + b"\n" + self.features.astype("<f4").tobytes()
+
+    @staticmethod
+    def unpack(digest: str, content: bytes) -> "Outcome":
+        text, _, values = content.partition(b"\n")
+        header = json.loads(text)
+        features = np.frombuffer(values, "<f4").reshape(header["rows"], -1)
+        return Outcome(digest, features, header["starts"], header["meta"], tuple(header["notes"]), cached=True)
+
+
+class Embedder:
+    """Safe to call from several threads. The network is loaded once, and only if some file needs it."""
+
+    def __init__(self, job: Job, events: Events) -> None:
+        self.job = job
+        self.stop = threading.Event()
+        self._events = events
+        self._lock = threading.Lock()
+        self._runtime: runtime.Runtime | Exception | None = None
+        self._cache_failed = False
+        snippets = job.settings.reading.snippets
+        seed = job.settings.seed if snippets or job.preprocessing.get("noise") else None
+        self._folder = cache.folder() / "features" / cache.key_of([job.recipe, snippets, seed, READING_REVISION])
+
+    def run(self, batch: Array) -> Array:
+        with self._lock:
+            if self._runtime is None:
+                try:
+                    self._runtime = runtime.start(self.job, self._events)
+                except Exception as error:
+                    self._runtime = error
+        if isinstance(self._runtime, Exception):
+            raise self._runtime
+        return self._runtime(batch)
+
+    def __call__(self, paths: Sequence[Path]) -> list[Outcome]:
+        waiting: list[tuple[Piece, RowSum]] = []
+        started = [self._start(path, waiting) for path in paths]
+        self._drain(waiting)
+        return [self._finish(outcome, rows) for outcome, rows in started]
+
+    def _entry(self, digest: str) -> Path:
+        return self._folder / digest[:2] / digest
+
+    def _start(self, path: Path, waiting: list[tuple[Piece, RowSum]]) -> tuple[Outcome, list[RowSum]]:
+        job, training = self.job, self.job.net.training
+        try:
+            digest = content_hash(path)
+            trained_on = training is not None and digest in training.hashes
+            if trained_on and training and training.holdout:
+                return Outcome(digest, trained_on=True), []
+            if job.settings.cache and (content := cache.load(self._entry(digest))):
+                return replace(Outcome.unpack(digest, content), trained_on=trained_on), []
+            decoded = decode(job.kind, path, job.preprocessing)
+            notes, starts, sums = list(decoded.notes), [], []
+            if job.kind == "audio":
+                rng = np.random.default_rng([job.settings.seed, int(digest, 16)])
+                rows: Iterable[Row] = sound_rows(decoded, job.preprocessing, job.settings.reading.snippets, rng, notes)
+            else:
+                rows = [Row(still_pieces(decoded, job.preprocessing))]
+            for row in rows:
+                sums.append(RowSum())
+                starts += [] if row.start is None else [float(row.start)]
+                for piece in row.pieces:
+                    waiting.append((piece, sums[-1]))
+                    if len(waiting) >= (job.settings.batch_size or 1):
+                        self._drain(waiting)
+        except Unreadable as error:
+            return Outcome(problem=str(error)), []
+        return Outcome(digest, None, starts, decoded.meta, tuple(dict.fromkeys(notes)), trained_on=trained_on), sums
+
+    def _drain(self, waiting: list[tuple[Piece, RowSum]]) -> None:
+        if self.stop.is_set():
+            raise Stopped
+        # Pieces of other lengths go separately: padding them would make a row depend on its neighbours.
+        for shape in dict.fromkeys(piece.values.shape for piece, _ in waiting):
+            alike = [(piece, row) for piece, row in waiting if piece.values.shape == shape]
+            outputs = self.run(np.stack([piece.values for piece, _ in alike]))
+            for (piece, row), features in zip(alike, outputs, strict=True):
+                row.add(piece, features)
+        waiting.clear()
+
+    def _finish(self, outcome: Outcome, rows: list[RowSum]) -> Outcome:
+        if not rows:
+            return outcome
+        features = np.stack([row.features(self.job.recipe) for row in rows])
+        if not np.isfinite(features).all():
+            return Outcome(problem="the network gave NaN or infinite features; check the weights and --precision")
+        outcome = replace(outcome, features=features)
+        if self.job.settings.cache and not cache.save(self._entry(outcome.content_hash), outcome.pack()):
+            if not self._cache_failed:
+                self._events.warn(f"Cannot write to the cache in {cache.folder()}, so this run could not be resumed.")
+            self._cache_failed = True
+        return outcome

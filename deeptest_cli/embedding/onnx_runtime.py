@@ -1,0 +1,106 @@
+"""Networks exported to ONNX Runtime: checked against PyTorch once, then cached and run without it."""
+
+import contextlib
+import io
+import logging
+import os
+import warnings
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from deeptest_cli import __version__
+from deeptest_cli.errors import UserError, first_line
+from deeptest_cli.events import Events
+from deeptest_cli.nets.net import Net
+from deeptest_cli.stats.result import Array
+from deeptest_cli.store import cache
+
+TOLERANCE = 1e-4  # of the largest feature; float32 rounding through a deep network stays well below
+LARGEST_WEIGHTS = 1_900_000_000  # a graph is one protobuf message, which ends at 2 GB
+_REFUSED = b"refused:"
+
+
+class OnnxRuntime:
+    def __init__(self, graph: bytes) -> None:
+        os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
+        import onnxruntime
+
+        onnxruntime.disable_telemetry_events()
+        options = onnxruntime.SessionOptions()
+        options.intra_op_num_threads = options.inter_op_num_threads = 1
+        options.log_severity_level = 4
+        self._session = onnxruntime.InferenceSession(graph, options, providers=["CPUExecutionProvider"])
+        self._input = self._session.get_inputs()[0].name
+
+    def __call__(self, batch: Array) -> Array:
+        return np.concatenate([self._session.run(None, {self._input: item[None]})[0] for item in batch])
+
+
+def examples(preprocessing: dict[str, Any]) -> list[Array]:
+    """Seeded inputs of one item each. Audio comes in several lengths, the shortest among them."""
+    form, size = preprocessing["input"], preprocessing.get("size", 0)
+    if form == "mel":
+        shapes: list[tuple[int, ...]] = [(preprocessing["bands"], frames) for frames in (100, 2, 337)]
+    elif form == "waveform":
+        shapes = [(preprocessing["shortest"] + extra,) for extra in (4000, 0, 1234)]
+    else:
+        shapes = 2 * [{"image": (3, size, size), "grid": (size,) * 3, "features": (size,)}[form]]
+    rng = np.random.default_rng(0)
+    return [rng.standard_normal((1, *shape), np.float32) / 2 for shape in shapes]
+
+
+def open_graph(net: Net, events: Events) -> OnnxRuntime | None:
+    """The network's cached graph, exported now if need be. None if PyTorch has to run it."""
+    if sum(file.stat().st_size for file in net.weights) > LARGEST_WEIGHTS:
+        return None
+    versions = [__version__, version("onnxruntime"), version("torch")]
+    path = cache.folder() / "graphs" / cache.key_of([net.family, net.spec, net.digest, net.preprocessing, versions])
+    graph = cache.load(path)
+    if graph is not None:
+        return None if graph.startswith(_REFUSED) else OnnxRuntime(graph)
+    module = net.build()
+    events.note(f"Preparing {net.name} for this machine. This happens once.")
+    try:
+        graph = export(module, examples(net.preprocessing))
+        runtime = OnnxRuntime(graph)
+        _check(runtime, module, examples(net.preprocessing))
+    except (UserError, MemoryError):
+        raise
+    except Exception as error:
+        events.note(f"{net.name} runs in PyTorch, since it would not export ({first_line(error)}).")
+        cache.save(path, _REFUSED + first_line(error).encode())
+        return None
+    cache.save(path, graph)
+    return runtime
+
+
+def export(module: Any, inputs: list[Array]) -> bytes:
+    import torch
+
+    example = torch.from_numpy(inputs[0])
+    axes = {"input": {example.ndim - 1: "length"}} if inputs[0].shape != inputs[1].shape else None
+    logging.getLogger("torch.onnx").setLevel(logging.CRITICAL)
+    with warnings.catch_warnings(), torch.no_grad():
+        warnings.simplefilter("ignore")
+        # Tracing is several times quicker than the newer exporter, which takes over where tracing fails.
+        with contextlib.suppress(Exception):
+            graph = io.BytesIO()
+            torch.onnx.export(
+                module, (example,), graph, input_names=["input"], dynamic_axes=axes, opset_version=20, dynamo=False
+            )
+            return graph.getvalue()
+        shapes = [{example.ndim - 1: torch.export.Dim.AUTO}] if axes else None
+        program = torch.onnx.export(module, (example,), dynamic_shapes=shapes, dynamo=True, verbose=False)
+        return program.model_proto.SerializeToString()
+
+
+def _check(runtime: OnnxRuntime, module: Any, inputs: list[Array]) -> None:
+    import torch
+
+    for item in inputs:
+        with torch.no_grad():
+            plain = module(torch.from_numpy(item)).numpy()
+        if not np.abs(runtime(item) - plain).max() <= TOLERANCE * np.abs(plain).max():
+            raise ValueError("the exported graph gave other features")
