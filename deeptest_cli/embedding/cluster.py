@@ -121,7 +121,8 @@ def embed_on_cluster(job: Job, root: Path, files: list[str], events: Events) -> 
             raise UserError("one batch of files killed several workers in turn.", "Give them more memory.") from error
         except (OSError, CancelledError) as error:
             raise UserError(
-                f"lost the scheduler at {job.settings.scheduler}.", "Start it again; the same command carries on."
+                f"lost the scheduler at {job.settings.scheduler}.",
+                "Start it again; the same command carries on.",
             ) from error
 
 

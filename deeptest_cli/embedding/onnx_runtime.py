@@ -88,7 +88,13 @@ def export(module: Any, inputs: list[Array]) -> bytes:
         with contextlib.suppress(Exception):
             graph = io.BytesIO()
             torch.onnx.export(
-                module, (example,), graph, input_names=["input"], dynamic_axes=axes, opset_version=20, dynamo=False
+                module,
+                (example,),
+                graph,
+                input_names=["input"],
+                dynamic_axes=axes,
+                opset_version=20,
+                dynamo=False,
             )
             return graph.getvalue()
         shapes = [{example.ndim - 1: torch.export.Dim.AUTO}] if axes else None

@@ -134,7 +134,7 @@ class _Tally:
             )
 
 
-def unreadable(root: Path, skipped: list[dict[str, str]], some_are_fine: bool = True) -> UserError:
+def unreadable(root: Path | str, skipped: list[dict[str, str]], some_are_fine: bool = True) -> UserError:
     """The error that names every file that could not be read."""
     return UserError(
         f"{counted(len(skipped), 'file')} in {root} could not be read:",

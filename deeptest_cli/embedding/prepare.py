@@ -61,7 +61,11 @@ def still_pieces(decoded: Any, preprocessing: dict[str, Any]) -> list[Piece]:
 
 
 def sound_rows(
-    sound: Any, preprocessing: dict[str, Any], snippets: int | None, rng: np.random.Generator, notes: list[str]
+    sound: Any,
+    preprocessing: dict[str, Any],
+    snippets: int | None,
+    rng: np.random.Generator,
+    notes: list[str],
 ) -> Iterator[Row]:
     """One row for the whole recording, or one for each window. Reads as it goes."""
     rate, window, longest = preprocessing["rate"], preprocessing["window"], preprocessing["longest"]

@@ -20,7 +20,9 @@ from .pipeline import Summary, provenance
 from .settings import Settings, plan
 
 
-def remap(found: FeatureSet, output: Path | None, settings: Settings, events: Events, overwrite: bool = False) -> Summary:
+def remap(
+    found: FeatureSet, output: Path | None, settings: Settings, events: Events, overwrite: bool = False
+) -> Summary:
     if settings.net in (None, "raw"):
         raise UserError(f"{found.name} holds features already.", "Test it as it is, or name an mlp model with --net.")
     job = plan(settings, "features")
@@ -31,7 +33,9 @@ def remap(found: FeatureSet, output: Path | None, settings: Settings, events: Ev
             f"{found.name} has {found.dim} columns, and {settings.net} takes {expected['size']}.",
             "Give it features like those it was trained on.",
         )
-    trained_on = FeatureSet(f"the training data of {settings.net}", found.features, attributes={"recipe": expected["from"]})
+    trained_on = FeatureSet(
+        f"the training data of {settings.net}", found.features, attributes={"recipe": expected["from"]}
+    )
     if problem := recipe_problem(found, trained_on):
         raise problem
     found.check_finite()

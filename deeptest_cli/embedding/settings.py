@@ -52,7 +52,10 @@ class Reading:
             return preprocessing
         if kind == "audio":
             return self._for_audio(preprocessing)
-        result = {**preprocessing, "intensity": checked_rule(self.intensity or preprocessing.get("intensity", "auto"))}
+        result = {
+            **preprocessing,
+            "intensity": checked_rule(self.intensity or preprocessing.get("intensity", "auto")),
+        }
         if kind == "image":
             return {**result, "background": self.background or preprocessing.get("background", "white")}
         volume = self.volume or preprocessing.get("volume")
@@ -65,7 +68,10 @@ class Reading:
         fixed = preprocessing.get("fixed", False)
         am = self.am or preprocessing.get("am", False)
         if am and not (fixed or preprocessing.get("am")):
-            raise UserError("this network was not trained on modulated audio.", "Use --am with --net raw, or train with it.")
+            raise UserError(
+                "this network was not trained on modulated audio.",
+                "Use --am with --net raw, or train with it.",
+            )
         if not 0 <= (self.noise or 0) < math.inf:
             raise UserError(f"--noise {self.noise} is not a standard deviation.", "Give 0 or more.")
         rate = AM_RATE if am else preprocessing["rate"]
@@ -78,7 +84,14 @@ class Reading:
         else:
             window = min(rate, preprocessing["longest"]) if self.snippets else None
         lengths = {"longest": window, "shortest": window} if fixed and window else {}
-        return {**preprocessing, **lengths, "rate": rate, "window": window, "am": am, "noise": float(self.noise or 0)}
+        return {
+            **preprocessing,
+            **lengths,
+            "rate": rate,
+            "window": window,
+            "am": am,
+            "noise": float(self.noise or 0),
+        }
 
 
 @dataclass(frozen=True)

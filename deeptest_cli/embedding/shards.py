@@ -65,7 +65,9 @@ def merge(paths: Sequence[Path], output: Path | None, overwrite: bool) -> tuple[
     if any(output.exists() and output.samefile(path) for path in paths):
         raise UserError(f"{output} is one of the shards.", "Give the output another name.")
     check_target(
-        output, lambda path: has_attributes(path, source=first["source"], recipe=first["recipe"], shard=None), overwrite
+        output,
+        lambda path: has_attributes(path, source=first["source"], recipe=first["recipe"], shard=None),
+        overwrite,
     )
     with writing(output) as writer:
         for name in (shard.name for shard in shards):
@@ -84,7 +86,13 @@ def merge(paths: Sequence[Path], output: Path | None, overwrite: bool) -> tuple[
 def _check_complete(shards: list[FeatureSet]) -> None:
     def identity(found: FeatureSet) -> tuple[Any, ...]:
         part, net = found.attributes["shard"], found.attributes["net"]
-        return part["count"], part["listing"], found.attributes["root"], net["seed"], net["reading"]["snippets"]
+        return (
+            part["count"],
+            part["listing"],
+            found.attributes["root"],
+            net["seed"],
+            net["reading"]["snippets"],
+        )
 
     for other in shards[1:]:
         if problem := recipe_problem(shards[0], other):

@@ -63,7 +63,8 @@ class TorchRuntime:
                 torch.cuda.empty_cache()
             except (RuntimeError, TypeError, ValueError, AttributeError) as error:
                 raise UserError(
-                    f"{self._name} cannot give features ({first_line(error)}).", "Try --precision fp32 or another --net."
+                    f"{self._name} cannot give features ({first_line(error)}).",
+                    "Try --precision fp32 or another --net.",
                 ) from error
         return np.concatenate(outputs)
 

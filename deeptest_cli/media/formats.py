@@ -18,7 +18,16 @@ SUFFIXES = {
     ".mnc .nrrd .mha .mhd .par .rec .brik .gii",
 }
 _KINDS = {suffix: kind for kind, suffixes in SUFFIXES.items() for suffix in suffixes.split()}
-_IMAGE_STARTS = (b"\xff\xd8\xff", b"\x89PNG\r\n", b"GIF87a", b"GIF89a", b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_IMAGE_STARTS = (
+    b"\xff\xd8\xff",
+    b"\x89PNG\r\n",
+    b"GIF87a",
+    b"GIF89a",
+    b"II*\0",
+    b"MM\0*",
+    b"II+\0",
+    b"MM\0+",
+)
 HEIF_BRANDS = (b"heic", b"heix", b"hevc", b"hevx", b"mif1", b"msf1")
 
 
@@ -50,7 +59,11 @@ def kind_of(path: Path) -> str | None:
         or (is_dicom(head) and path.name != "DICOMDIR")
     ):
         return "image"
-    if head.startswith((b"fLaC\0", b"OggS\0", b"ID3\3", b"ID3\4")) or head[8:12] in (b"WAVE", b"AIFF", b"M4A "):
+    if head.startswith((b"fLaC\0", b"OggS\0", b"ID3\3", b"ID3\4")) or head[8:12] in (
+        b"WAVE",
+        b"AIFF",
+        b"M4A ",
+    ):
         return "audio"
     return "volume" if nifti_version(path, head) else None
 

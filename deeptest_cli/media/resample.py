@@ -63,7 +63,9 @@ def slices(scan: Scan, size: int) -> Array:
     for axis, profile in enumerate(profiles):
         across, up = (samplers[other] for other in range(3) if other != axis)
         positions = np.array([_position(profile, quantile) for quantile in SLICE_QUANTILES])
-        planes = np.tensordot(_sampler(len(profile), positions.clip(0.5, len(profile) - 0.5), 1), scan.voxels, (1, axis))
+        planes = np.tensordot(
+            _sampler(len(profile), positions.clip(0.5, len(profile) - 0.5), 1), scan.voxels, (1, axis)
+        )
         pictures.append((across @ planes @ up.T).swapaxes(1, 2)[:, ::-1])
     return np.stack(pictures)
 

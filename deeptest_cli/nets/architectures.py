@@ -17,17 +17,25 @@ MLP_DEPTH = 3
 
 
 class M5(nn.Module):
-    """Dai et al. 2017, with the paper's first kernel of 20. 1000 samples end as one position of 512."""
+    """Dai et al. 2017, with the paper's first kernel of 20. 1000 samples end as one position of 512.
+
+    The waveform is a picture one pixel high, since only 2-D layers have PyTorch's fast channels-last kernels.
+    """
 
     def __init__(self) -> None:
         super().__init__()
-        layers: list[Any] = [nn.Conv1d(1, 128, 20, stride=4), nn.BatchNorm1d(128)]
+        layers: list[Any] = [nn.Conv2d(1, 128, (1, 20), stride=(1, 4)), nn.BatchNorm2d(128)]
         for before, after in pairwise((128, 128, 256, 512)):
-            layers += [nn.MaxPool1d(4), nn.ReLU(), nn.Conv1d(before, after, 3), nn.BatchNorm1d(after)]
+            layers += [
+                nn.MaxPool2d((1, 4)),
+                nn.ReLU(),
+                nn.Conv2d(before, after, (1, 3)),
+                nn.BatchNorm2d(after),
+            ]
         self.layers = nn.Sequential(*layers)
 
     def forward(self, waveforms: Tensor) -> Tensor:
-        return self.layers(waveforms[:, None]).mean(2)
+        return self.layers(waveforms[:, None, None]).mean((2, 3))
 
 
 class Cnn6(nn.Module):

@@ -8,8 +8,18 @@ from . import hub
 from .net import Net, image_input, mel_input
 
 _MODELS = {
-    "dinov2-small": ("facebook/dinov2-small", "dinov2", image_input(), {"width": 384, "depth": 12, "heads": 6}),
-    "whisper-tiny": ("openai/whisper-tiny", "whisper", mel_input(80), {"width": 384, "depth": 4, "heads": 6, "bands": 80}),
+    "dinov2-small": (
+        "facebook/dinov2-small",
+        "dinov2",
+        image_input(),
+        {"width": 384, "depth": 12, "heads": 6},
+    ),
+    "whisper-tiny": (
+        "openai/whisper-tiny",
+        "whisper",
+        mel_input(80),
+        {"width": 384, "depth": 4, "heads": 6, "bands": 80},
+    ),
 }
 
 

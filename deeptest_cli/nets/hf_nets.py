@@ -20,12 +20,22 @@ def resolve(name: str, weights: Path | None) -> Net:
     label = "hf:" + (Path(model).resolve().name if Path(model).is_dir() else model)
     digest = hash_files(*files)
     if config.get("model_type") == "whisper":
-        keys = {"width": "d_model", "depth": "encoder_layers", "heads": "encoder_attention_heads", "bands": "num_mel_bins"}
+        keys = {
+            "width": "d_model",
+            "depth": "encoder_layers",
+            "heads": "encoder_attention_heads",
+            "bands": "num_mel_bins",
+        }
         spec = {ours: config[theirs] for ours, theirs in keys.items()}
         return Net(label, "whisper", mel_input(spec["bands"]), files, digest, spec)
     if "sampling_rate" in settings:
         rate = settings["sampling_rate"]
-        preprocessing = {"input": "waveform", "rate": rate, "longest": LONGEST_SECONDS * rate, "shortest": rate // 10}
+        preprocessing = {
+            "input": "waveform",
+            "rate": rate,
+            "longest": LONGEST_SECONDS * rate,
+            "shortest": rate // 10,
+        }
         spec = {"config": config, "extractor": settings}
         return Net(label, "hf_models", preprocessing, files, digest, spec, exportable=False)
     vision = config.get("vision_config", config)

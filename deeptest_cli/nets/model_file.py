@@ -66,7 +66,15 @@ def resolve(path: Path) -> Net:
     summary = {key: record[key] for key in ("objective", "unit", "units", "pattern")}
     training = Training(summary, hashes, bool(record["holdout"]))
     name = f"trained:{architecture['name']}"
-    return Net(name, "model_file", description["preprocessing"], (path.absolute(),), hash_files(path), architecture, training)
+    return Net(
+        name,
+        "model_file",
+        description["preprocessing"],
+        (path.absolute(),),
+        hash_files(path),
+        architecture,
+        training,
+    )
 
 
 def build(net: Net) -> Any:

@@ -24,7 +24,9 @@ def is_model_file(name: str) -> bool:
 def resolve(name: str, weights: Path | None = None, kind: str = "image") -> Net:
     """Find the weights, downloading them the first time. `kind` matters only to `raw`."""
     if weights is not None and not weights.is_file():
-        raise UserError(f"--weights {weights} is not a file.", "For a model folder, use --net hf:FOLDER or timm:FOLDER.")
+        raise UserError(
+            f"--weights {weights} is not a file.", "For a model folder, use --net hf:FOLDER or timm:FOLDER."
+        )
     if weights is not None and (name == "raw" or is_model_file(name)):
         raise UserError(f"--net {name} takes no --weights.", "Leave --weights out, or name an architecture.")
     if name == "raw":

@@ -26,7 +26,8 @@ def read_state(paths: Iterable[Path]) -> State:
         except Exception as error:
             cause = "it is not plain tensors" if "weights_only" in str(error).lower() else first_line(error)
             raise UserError(
-                f"{path} is not a usable weights file ({cause}).", "Give a .safetensors file or a saved state_dict."
+                f"{path} is not a usable weights file ({cause}).",
+                "Give a .safetensors file or a saved state_dict.",
             ) from error
     return state
 

@@ -21,7 +21,14 @@ def resolve(name: str, weights: Path | None) -> Net:
     facts = cache.remember(["torchvision", version("torchvision"), name], lambda: _look_up(name))
     file = weights.absolute() if weights else _download(name, facts["url"])
     preprocessing = image_input(facts["size"], mean=facts["mean"], std=facts["std"])
-    return Net(name, "torchvision_nets", preprocessing, (file,), hash_files(file), {"name": name, "size": facts["size"]})
+    return Net(
+        name,
+        "torchvision_nets",
+        preprocessing,
+        (file,),
+        hash_files(file),
+        {"name": name, "size": facts["size"]},
+    )
 
 
 def _look_up(name: str) -> dict[str, Any]:

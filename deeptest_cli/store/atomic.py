@@ -79,3 +79,8 @@ def _sweep(path: Path) -> None:
             left.unlink(missing_ok=True)
         except (PermissionError, ValueError):
             continue
+
+
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as scratch:
+        scratch.write_text(text, "utf-8")

@@ -72,7 +72,8 @@ class FeatureSet:
 
     @property
     def files(self) -> Array:
-        return self.meta["file"] if "file" in self.meta else self.ids
+        files = self.meta.get("file")
+        return self.ids if files is None else files
 
     def check_finite(self) -> None:
         row = first_bad_row(self.features)

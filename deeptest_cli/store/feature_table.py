@@ -20,10 +20,14 @@ _SUMMARY = re.compile(r"(grand )?(total|sum|mean|average):?", re.IGNORECASE)
 def read_feature_table(name: str, path: Path) -> FeatureSet:
     grid = read_grid(path)
     try:
-        mark = decimal_mark((cell for row in grid.rows for cell in row if "," in cell or grid.delimiter != ","), grid.delimiter)
+        mark = decimal_mark(
+            (cell for row in grid.rows for cell in row if "," in cell or grid.delimiter != ","),
+            grid.delimiter,
+        )
     except Ambiguous as error:
         raise UserError(
-            f"{name}: the comma in {error} could mark decimals or thousands.", "Save the numbers with decimal points."
+            f"{name}: the comma in {error} could mark decimals or thousands.",
+            "Save the numbers with decimal points.",
         ) from error
     headed = _has_header(grid, mark)
     rows, lines = grid.rows[headed:], grid.lines[headed:]
@@ -53,7 +57,9 @@ def read_feature_table(name: str, path: Path) -> FeatureSet:
     id_name = next((title for title in text if len(set(text[title])) == len(rows) and title != "index"), None)
     ids = text.get(id_name or "index")
     if summary := next((cells[-1] for cells in text.values() if _SUMMARY.fullmatch(cells[-1])), None):
-        raise UserError(f"{name}, line {lines[-1]}: '{summary}' looks like a summary, not a sample.", "Remove that row.")
+        raise UserError(
+            f"{name}, line {lines[-1]}: '{summary}' looks like a summary, not a sample.", "Remove that row."
+        )
     notes = grid.notes + ((f"{name}: these columns are not features: {some(text)}.",) if text else ())
     return FeatureSet(
         name,

@@ -32,4 +32,10 @@ def read_table(path: Path) -> Table:
     if not kept:
         raise UserError(f"{path} has a header and no rows.", "Add a row for each file or subject.")
     cells = np.array([grid.rows[place] for place in kept], object)
-    return Table(path, dict(zip(header, cells.T, strict=True)), [grid.lines[place] for place in kept], grid.delimiter, grid.notes)
+    return Table(
+        path,
+        dict(zip(header, cells.T, strict=True)),
+        [grid.lines[place] for place in kept],
+        grid.delimiter,
+        grid.notes,
+    )
