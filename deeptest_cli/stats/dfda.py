@@ -50,9 +50,7 @@ def dfda(pool: Pool, relabeller: Relabeller, options: Options) -> Result:
     if null == "asymptotic" and pool.design.plain:
         statistic = evaluate(relabeller.observed())[0]
         log_p = log_chi2_tail(statistic, count * len(relabeller.contrasts))
-        result = asymptotic_result(
-            "dfda", statistic, log_p, warnings=asymptotic_cautions("dfda", relabeller, options)
-        )
+        result = asymptotic_result("dfda", statistic, log_p, warnings=asymptotic_cautions("dfda", relabeller, options))
     else:
         result = permutation_test("dfda", evaluate, relabeller, options)
     notes = design_notes("dfda", relabeller, null)

@@ -29,9 +29,7 @@ def dmmd(pool: Pool, relabeller: Relabeller, options: Options) -> Result:
     if null == "asymptotic" and pool.design.plain:
         statistic = evaluate(relabeller.observed())[0]
         log_p = log_weighted_chi2_tail(statistic, pool.eigenvalues / (pool.size - 1), len(relabeller.contrasts))
-        result = asymptotic_result(
-            "dmmd", statistic, log_p, warnings=asymptotic_cautions("dmmd", relabeller, options)
-        )
+        result = asymptotic_result("dmmd", statistic, log_p, warnings=asymptotic_cautions("dmmd", relabeller, options))
     else:
         result = permutation_test("dmmd", evaluate, relabeller, options)
     if pool.scale != 1:

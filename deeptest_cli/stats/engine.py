@@ -5,6 +5,7 @@ from importlib import import_module
 
 import numpy as np
 
+from .design import Design
 from .pool import Pool
 from .registry import STATISTICS
 from .relabel import Relabeller
@@ -17,6 +18,12 @@ def check_names(stats: tuple[str, ...]) -> None:
             raise InputError(f"there is no statistic {stat!r}. Choose from {', '.join(STATISTICS)}.")
 
 
+def check_design(stat: str, design: Design, groups: int) -> None:
+    if not STATISTICS[stat].general and not (design.plain and groups == 2):
+        need = "compare more than two groups" if design.plain else "honour strata, pairs or covariates"
+        raise InputError(f"{stat} cannot {need}. Use fused, dmmd or dfda.")
+
+
 def run(stat: str, pool: Pool, labels: Array, options: Options) -> Result:
     """`labels` numbers the groups from 0, one per row, in the order in which the pool was given them."""
     check_names((stat,))
@@ -24,9 +31,7 @@ def run(stat: str, pool: Pool, labels: Array, options: Options) -> Result:
     sizes = np.bincount(labels, minlength=2)
     if sizes.min() < 2:
         raise InputError(f"each group needs at least 2 observations, and one has {sizes.min()}.")
-    if not entry.general and not (pool.design.plain and len(sizes) == 2):
-        need = "compare more than two groups" if pool.design.plain else "honour strata, pairs or covariates"
-        raise InputError(f"{stat} cannot {need}. Use fused, dmmd or dfda.")
+    check_design(stat, pool.design, len(sizes))
     function = getattr(import_module(f".{entry.module}", __package__), stat.replace("-", "_"))
     result: Result = function(pool, Relabeller(labels[pool.order], pool.design), options)
     if options.null and options.null not in entry.nulls and result.null != options.null:

@@ -52,7 +52,11 @@ def _test(stat: str, kernel: Array, relabeller: Relabeller, options: Options) ->
         return _unbiased(kernel, labellings.first_group)
 
     return permutation_test(
-        stat, evaluate, relabeller, options, lambda values: replace(rank_values(values + offset), scores=values)
+        stat,
+        evaluate,
+        relabeller,
+        options,
+        lambda values: replace(rank_values(values + offset), scores=values),
     )
 
 

@@ -88,7 +88,10 @@ def permutation_test(
     else:
         rng = options.rng("permutations")
         ranking = monte_carlo(
-            observed, lambda count: np.concatenate([*map(evaluate, relabeller.drawn(count, rng))]), rank, options
+            observed,
+            lambda count: np.concatenate([*map(evaluate, relabeller.drawn(count, rng))]),
+            rank,
+            options,
         )
     floor = relabeller.floor if symmetric else 1 / relabeller.total
     count = len(ranking.scores)
@@ -125,7 +128,12 @@ def asymptotic_result(stat: str, statistic: float, log_p: float, **details: Any)
     """A closed-form result. A p-value that underflows becomes the smallest positive float."""
     log_p = min(log_p, 0.0)
     return Result(
-        stat, float(statistic), max(math.exp(log_p), math.ulp(0.0)), log_p / math.log(10), "asymptotic", **details
+        stat,
+        float(statistic),
+        max(math.exp(log_p), math.ulp(0.0)),
+        log_p / math.log(10),
+        "asymptotic",
+        **details,
     )
 
 

@@ -27,9 +27,7 @@ class Pool:
     def __init__(self, rows: Rows, design: Design | None = None) -> None:
         self.size, self.dim = rows.shape
         design = design or Design(self.size)
-        self.streamed = (
-            design.plain and self.size > max(EXACT_ROWS, self.dim) and self.size * self.dim > MEMORY_VALUES
-        )
+        self.streamed = design.plain and self.size > max(EXACT_ROWS, self.dim) and self.size * self.dim > MEMORY_VALUES
         self._rows = rows
         self._memo: dict[Any, Any] = {}
         if self.streamed:
@@ -107,13 +105,18 @@ class Pool:
         """The non-zero eigenvalues of Z Zᵀ, largest first."""
         return self._eigen[0]
 
+    @property
+    def loadings(self) -> Array:
+        """With more rows than columns: the matrix that takes Z to the eigenvectors of Z Zᵀ."""
+        values, vectors = self._eigen
+        return vectors / np.sqrt(values)
+
     def components(self, count: int) -> Iterator[tuple[slice, Array]]:
         """The first eigenvectors u of Z Zᵀ, in blocks of rows."""
-        values, vectors = self._eigen
         if self.size <= self.dim:
-            yield slice(0, self.size), np.ascontiguousarray(vectors[:, :count])
+            yield slice(0, self.size), np.ascontiguousarray(self._eigen[1][:, :count])
         else:
-            loadings = vectors[:, :count] / np.sqrt(values[:count])
+            loadings = np.ascontiguousarray(self.loadings[:, :count])
             yield from ((rows, block @ loadings) for rows, block in self.blocks())
 
     def gaussian_limit_holds(self, labels: Array) -> bool:
