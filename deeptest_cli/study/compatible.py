@@ -10,7 +10,18 @@ from deeptest_cli.nets.recipe import differences
 from deeptest_cli.stats.result import Caution
 from deeptest_cli.store.feature_set import FeatureSet
 
-_FLAGS = ("net", "weights", "precision", "device", "intensity", "background", "volume", "window", "am", "noise")
+_FLAGS = (
+    "net",
+    "weights",
+    "precision",
+    "device",
+    "intensity",
+    "background",
+    "volume",
+    "window",
+    "am",
+    "noise",
+)
 
 
 def recipe_problem(first: FeatureSet, second: FeatureSet) -> UserError | None:
@@ -32,7 +43,9 @@ def comparable(sets: Sequence[FeatureSet], allow: Collection[str]) -> tuple[list
     for other in sets:
         problem = recipe_problem(first, other) or _names_problem(sets[0], other)
         if first.dim != other.dim:
-            nets = f" ({first.recipe.get('net')} and {other.recipe.get('net')})" if first.recipe and other.recipe else ""
+            nets = (
+                f" ({first.recipe.get('net')} and {other.recipe.get('net')})" if first.recipe and other.recipe else ""
+            )
             raise UserError(
                 f"{first.name} has {first.dim} columns and {other.name} has {other.dim}{nets}.",
                 "Embed both with the same --net.",

@@ -1,0 +1,238 @@
+"""`test`: every comparison of a study, adjusted together, with its warnings."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from deeptest_cli.errors import UserError, counted, some
+from deeptest_cli.events import Events
+from deeptest_cli.stats.correction import adjust_log10
+from deeptest_cli.stats.engine import run
+from deeptest_cli.stats.nulls import TIES, is_lopsided
+from deeptest_cli.stats.result import Caution, InputError, Options, Result
+
+from .confounds import confounds
+from .dependence import duplicates, repeated
+from .grouping import Grouping
+from .leakage import check_leakage
+from .planner import TooFew
+from .study import Study
+
+MANY = 20  # comparisons, from which each starts with few permutations
+CHECKED_COLUMNS = 10  # of those rejected, for confounds
+
+
+@dataclass(frozen=True)
+class Comparison:
+    grouping: Grouping
+    result: Result
+    p_adjusted: float
+    log10_adjusted: float
+    reject: bool
+
+
+@dataclass(frozen=True)
+class Finding:
+    grouping: Grouping
+    result: Result
+    """The verdict. Over several columns it is the strongest, with its p-value adjusted."""
+    others: list[Result]
+    comparisons: list[Comparison]
+    per_column: bool
+    correction: str
+    options: Options
+    dim: int
+    design: list[str]
+    """The notes that describe the design."""
+    warnings: list[Caution]
+    notes: list[str]
+
+    @property
+    def reject(self) -> bool:
+        return rejects(self.result.p_value, self.options.alpha)
+
+
+def rejects(p_value: float, alpha: float) -> bool:
+    return p_value <= alpha * (1 + TIES)
+
+
+def compare(study: Study, stats: Sequence[str], options: Options, correction: str, events: Events) -> Finding:
+    per_column = len(study.by) > 1
+    warnings, notes = list(study.cautions), list(study.notes)
+    groupings = _columns(study, warnings) if per_column else [study.grouping(study.by[0] if study.by else None)]
+    used = np.zeros(study.columns.size, bool)
+    for grouping in groupings:
+        used[grouping.rows] = True
+    leaks, leak_notes = check_leakage(study, np.flatnonzero(used))
+
+    comparisons: list[Comparison] = []
+    if per_column:
+        comparisons = _family(study, groupings, stats[0], options, correction, events, warnings)
+        best = min(comparisons, key=lambda found: (found.log10_adjusted, found.result.log10_p))
+        top = best.grouping
+        result = replace(best.result, p_value=best.p_adjusted, log10_p=best.log10_adjusted)
+        # The column was chosen for its small p-value, so the reference statistics pay for that choice too.
+        level = replace(options, alpha=options.alpha / len(comparisons))
+        others = [_times(_confirmed(study, top, stat, level, options.alpha), len(comparisons)) for stat in stats[1:]]
+        suspects = [
+            found.grouping for found in sorted(comparisons, key=lambda found: found.log10_adjusted) if found.reject
+        ]
+        checked = suspects[:CHECKED_COLUMNS] or [top]
+    else:
+        top = groupings[0]
+        result, *others = (_run(study, top, stat, options) for stat in stats)
+        checked = [top]
+        if len(top.names) > 2:
+            pairs = [study.subset(top, list(pair)) for pair in itertools.combinations(range(len(top.names)), 2)]
+            comparisons = _family(study, pairs, stats[0], options, correction, events, warnings)
+
+    for grouping in checked:
+        prefix = f"{grouping.by}: " if per_column else ""
+        warnings += [replace(found, message=prefix + found.message) for found in confounds(study, grouping)]
+    warnings += [*top.cautions, *leaks, *duplicates(study, top), *repeated(study, top)]
+    warnings += [found for each in (result, *others) for found in each.warnings]
+    design = [*top.notes, *design_notes(study, top)]
+    notes += [*design, *leak_notes, *(note for each in (result, *others) for note in each.notes)]
+    unique = list(dict.fromkeys(warnings)), list(dict.fromkeys(notes))
+    return Finding(
+        top,
+        result,
+        others,
+        comparisons,
+        per_column,
+        correction,
+        options,
+        study.rows.shape[1],
+        design,
+        *unique,
+    )
+
+
+def design_notes(study: Study, grouping: Grouping) -> list[str]:
+    notes, request = [], study.request
+    if request.paired or request.strata:
+        within = "pairs" if request.paired else f"strata of {' and '.join(request.strata)}"
+        notes.append(f"Groups are compared only within {len(grouping.design.stratum_sizes):,} {within}.")
+    if covariates := study.planner.covariates:
+        kinds = [
+            f"{name} ({'a number' if values.dtype.kind == 'f' else f'{len(set(values[grouping.rows]))} categories'})"
+            for name, values in covariates.items()
+        ]
+        notes.append(f"Adjusted for {', '.join(kinds)}. This is approximate, and removes only what those columns span.")
+    return notes
+
+
+def _run(study: Study, grouping: Grouping, stat: str, options: Options) -> Result:
+    try:
+        return run(stat, study.pool(grouping), grouping.labels, options)
+    except InputError as error:
+        request = study.request
+        flags = [
+            f"--{flag} {','.join(names)}"
+            for flag, names in (("strata", request.strata), ("adjust", request.adjust))
+            if names
+        ]
+        subject = grouping.by or some(grouping.names, 3)
+        raise UserError(f"cannot test {subject}{' with ' * bool(flags)}{' '.join(flags)}: {error}") from error
+
+
+def _confirmed(study: Study, grouping: Grouping, stat: str, options: Options, alpha: float) -> Result:
+    """Far in the tail, χ² is too liberal for lopsided groups, so a small p-value is worked out again."""
+    result = _run(study, grouping, stat, options)
+    if options.null or result.null != "asymptotic" or stat not in ("dfda", "dmmd"):
+        return result
+    if result.p_value <= alpha and is_lopsided(np.array(grouping.sizes)):
+        result = _run(study, grouping, stat, replace(options, null="permutation"))
+        return replace(result, notes=("Small p-values of lopsided groups were confirmed by permutation.",))
+    return replace(result, warnings=tuple(found for found in result.warnings if found.code != "lopsided"))
+
+
+def _times(result: Result, factor: int) -> Result:
+    return replace(result, p_value=min(result.p_value * factor, 1), log10_p=min(result.log10_p + math.log10(factor), 0))
+
+
+def _columns(study: Study, warnings: list[Caution]) -> list[Grouping]:
+    groupings, trimmed, skipped = [], [], []
+    for by in study.by:
+        try:
+            groupings.append(study.grouping(by))
+        except TooFew:
+            rest = list(study.without_rare_levels(by))
+            groupings += rest
+            (trimmed if rest else skipped).append(by)
+    if not groupings:
+        raise UserError(f"none of {some(skipped)} has two groups of at least 2 observations.", "Check the columns.")
+    if trimmed:
+        warnings.append(
+            Caution(
+                "too-small",
+                f"Left out the levels with one observation in {counted(len(trimmed), 'column')}: {some(trimmed)}.",
+            )
+        )
+    if skipped:
+        warnings.append(
+            Caution(
+                "too-small",
+                f"Left out {counted(len(skipped), 'column')} without two groups of 2 observations: {some(skipped)}.",
+            )
+        )
+    most = max(len(grouping.rows) for grouping in groupings)
+    if gaps := [
+        f"{grouping.by} ({most - len(grouping.rows):,})" for grouping in groupings if len(grouping.rows) < most
+    ]:
+        warnings.append(
+            Caution(
+                "unmatched",
+                f"Rows without a usable value were left out of {counted(len(gaps), 'column')}: {some(gaps)}.",
+            )
+        )
+    return groupings
+
+
+def _family(
+    study: Study,
+    groupings: list[Grouping],
+    stat: str,
+    options: Options,
+    correction: str,
+    events: Events,
+    warnings: list[Caution],
+) -> list[Comparison]:
+    count = len(groupings)
+    level = replace(options, alpha=options.alpha / count, screening=count >= MANY and not options.permutations)
+    results: dict[int, Result] = {}
+    failures: list[UserError] = []
+    with events.progress("Comparing", count, "tests") as advance:
+        # Groupings of the same rows go one after another, so that they share a pool.
+        for index in sorted(range(count), key=lambda index: hash(groupings[index].rows.tobytes())):
+            try:
+                results[index] = _confirmed(study, groupings[index], stat, level, options.alpha)
+            except UserError as error:
+                failures.append(error)
+            advance()
+    if failures and ((count < MANY and len(study.by) > 1) or not results):
+        raise min(failures, key=str)
+    if failures:
+        warnings.append(
+            Caution("too-small", f"Left out {counted(len(failures), 'comparison')}: {min(map(str, failures))}")
+        )
+    kept = sorted(results)
+    for code in ("too-small", "lopsided"):
+        if found := [
+            (groupings[index], caution) for index in kept for caution in results[index].warnings if caution.code == code
+        ]:
+            names = some(
+                (grouping.by if len(study.by) > 1 else " against ".join(grouping.names) for grouping, _ in found),
+                3,
+            )
+            warnings.append(Caution(code, f"{counted(len(found), 'comparison')} ({names}): {found[0][1].message}"))
+    adjusted = adjust_log10(np.array([results[index].log10_p for index in kept]), correction)
+    comparisons = []
+    for index, log10_p in zip(kept, adjusted.tolist(), strict=True):
+        p_value = max(float(f"{10**log10_p:.14g}"), results[index].p_value)
+        result = replace(results[index], warnings=(), null_sample=results[index].null_sample if count < MANY else None)
+        comparisons.append(Comparison(groupings[index], result, p_value, log10_p, rejects(p_value, options.alpha)))
+    return comparisons

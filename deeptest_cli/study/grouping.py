@@ -1,0 +1,58 @@
+"""One division of the rows into groups of observations, under the study's design."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from deeptest_cli.stats.design import Design, codes_of
+from deeptest_cli.stats.result import Array, Caution
+from deeptest_cli.stats.rows import Rows, take
+from deeptest_cli.stats.units import Observations
+
+
+@dataclass(frozen=True)
+class Grouping:
+    by: str | None
+    names: list[str]
+    rows: Array
+    """The rows of the sets, end to end, that belong to some observation. Ascending."""
+    row_labels: Array
+    strata: Array | None = None
+    covariates: Array | None = None
+    """Like the strata, one entry for each observation."""
+    unit: str | None = None
+    units: Array | None = None
+    """A number for each of the rows."""
+    means: Observations | None = None
+    """Which of the rows are averaged, where there are units."""
+    cautions: tuple[Caution, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    @property
+    def labels(self) -> Array:
+        """Each observation's group."""
+        return self.means.labels if self.means else self.row_labels
+
+    @property
+    def sizes(self) -> list[int]:
+        return np.bincount(self.labels, minlength=len(self.names)).tolist()
+
+    @cached_property
+    def design(self) -> Design:
+        return Design(len(self.labels), self.strata, self.covariates)
+
+    @cached_property
+    def observation_of_row(self) -> Array:
+        """-1 for the rows of a unit that was left out."""
+        if self.means is None or self.units is None:
+            return np.arange(len(self.rows))
+        cells = codes_of(self.units * len(self.names) + self.row_labels)
+        places = np.full(cells.max() + 1, -1)
+        places[cells[self.means.rows]] = self.means.cells
+        return places[cells]
+
+    def observed(self, rows: Rows) -> Rows:
+        """One row for each observation, from one for each row of the sets."""
+        chosen = take(rows, self.rows)
+        return self.means.average(chosen) if self.means else chosen

@@ -1,0 +1,220 @@
+"""From rows and their groups to a Grouping: missing values, units, pairs, strata and covariates."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from deeptest_cli.errors import UserError, counted, some
+from deeptest_cli.media.formats import stem_of
+from deeptest_cli.stats.design import codes_of
+from deeptest_cli.stats.result import Array, Caution
+from deeptest_cli.stats.units import observations, unequal_counts
+
+from .columns import Columns
+from .grouping import Grouping
+from .request import Request
+
+
+class Planner:
+    """Applies a request's design to any assignment of rows to groups."""
+
+    def __init__(self, columns: Columns, request: Request) -> None:
+        self._columns, self._request = columns, request
+        named = request.unit is not None and (request.unit != "none" or "none" in columns)
+        self._unit = columns.spelled(request.unit) if request.unit and named else None
+        self._windowed = any(found.windowed for found in columns.sets)
+        if request.rows_per_unit and not (self._unit or self._windowed):
+            raise UserError("--rows-per-unit needs units.", "Add --unit COLUMN.")
+        self._strata = [columns.spelled(name) for name in request.strata]
+        self.covariates: dict[str, Array] = {}
+        """By name: floats for numbers, and text for categories."""
+        for name in request.adjust:
+            plain = name if name in columns else name.removesuffix(":category")
+            numbers = columns.numbers(plain) if plain == name else None
+            self.covariates[columns.spelled(plain)] = columns[plain] if numbers is None else numbers
+        needed = [*filter(None, [self._unit]), *self._strata, *self.covariates]
+        self._missing = {name: columns[name] == "" for name in needed}
+
+    def grouping(self, by: str | None, names: list[str], labels: Array) -> Grouping:
+        """`labels` has one entry for each row: its group, -1 if that is unknown, or -2 to leave it out."""
+        keep, cautions = self._complete(by, labels)
+        rows = np.flatnonzero(keep)
+        grouping = Grouping(by, names, rows, labels[rows], cautions=cautions)
+        _check_sizes(grouping, 1)
+        grouping = self._with_units(grouping)
+        pairs = None
+        if self._request.paired:
+            grouping, pairs = self._paired(grouping)
+        strata = self._strata_of(grouping.rows)
+        if pairs is not None and grouping.units is None:
+            if strata is not None and len(np.unique(pairs * (strata.max() + 1) + strata)) > pairs.max() + 1:
+                raise UserError(
+                    "the rows of a pair lie in different strata.",
+                    "Leave out --strata: a pair is one already.",
+                )
+            strata = pairs
+        grouping = replace(grouping, strata=strata, covariates=self._covariates_of(grouping.rows))
+        if grouping.units is not None:
+            grouping = self._averaged(grouping)
+        _check_sizes(grouping, 2)
+        return grouping
+
+    def _complete(self, by: str | None, labels: Array) -> tuple[Array, tuple[Caution, ...]]:
+        """Which rows have all that the test needs, and a warning for each reason that others do not."""
+        columns, keep, cautions = self._columns, labels != -2, []
+        reasons = {f"no value of {name}": missing for name, missing in {by: labels == -1, **self._missing}.items()}
+        if columns.table and any(name in columns.table.columns for name in (by, *self._missing)):
+            reasons = {f"no partner in {columns.table.path}": columns.table_rows < 0, **reasons}
+        for reason, missing in reasons.items():
+            if len(lacking := np.flatnonzero(keep & missing)):
+                examples = some(map(columns.label, lacking))
+                if len(lacking) == keep.sum():
+                    raise UserError(f"every row has {reason}: {examples}.", "Check the column, --table and --pattern.")
+                cautions.append(
+                    Caution("unmatched", f"Left out {counted(len(lacking), 'row')} with {reason}: {examples}.")
+                )
+                keep &= ~missing
+        return keep, tuple(cautions)
+
+    def _file_codes(self, rows: Array) -> Array:
+        """Files of one name in two sets are different files, unless the sets are paired."""
+        if self._request.paired:
+            return self._pair_keys(rows, self._columns.files)
+        codes = codes_of(self._columns.files[rows])
+        return codes_of(codes * len(self._columns.sets) + self._columns.set_of_row[rows])
+
+    def _with_units(self, grouping: Grouping) -> Grouping:
+        rows = grouping.rows
+        if self._unit and self._unit != "file":
+            return replace(grouping, unit=self._unit, units=codes_of(self._columns[self._unit][rows]))
+        if not (self._unit or self._windowed):
+            return grouping
+        files = self._file_codes(rows)
+        counts = [len(np.unique(files[grouping.row_labels == label])) for label in range(len(grouping.names))]
+        if not self._unit and max(counts) == 1:
+            which = "two" if len(counts) == 2 else len(counts)
+            note = (
+                f"Each group is one recording, so the result is about these {which} recordings, not their kinds, "
+                "and takes their windows as independent."
+            )
+            return replace(grouping, notes=(note,))
+        if not self._unit and self._request.unit:
+            message = (
+                "Windows of one recording were taken as independent, so the result is about these recordings only."
+            )
+            return replace(grouping, cautions=(*grouping.cautions, Caution("repeated", message)))
+        if not self._unit and min(counts) == 1:
+            raise UserError(
+                f"{grouping.names[counts.index(1)]} is one recording, and a recording's windows are one observation.",
+                "Add recordings, or pass --unit none for a result about these recordings only.",
+            )
+        return replace(grouping, unit="file", units=files)
+
+    def _pair_keys(self, rows: Array, names: Array) -> Array:
+        """Ids without their extension; within one set, without their folder too."""
+        within_one = len(self._columns.sets) == 1
+        stems = [stem_of(name.rpartition("/")[2] if within_one else name) for name in names[rows]]
+        return codes_of(np.array(stems, object))
+
+    def _paired(self, grouping: Grouping) -> tuple[Grouping, Array]:
+        columns, rows, groups = self._columns, grouping.rows, len(grouping.names)
+        if not any(found.read_ids for found in columns.sets) and grouping.units is None:
+            if len({found.size for found in columns.sets}) > 1:
+                sizes = some(f"{found.name} has {found.size:,}" for found in columns.sets)
+                raise UserError(
+                    f"rows without ids are paired in order, but {sizes}.",
+                    "Give each set one row for each pair.",
+                )
+            grouping = replace(grouping, notes=(*grouping.notes, "The sets have no ids, so rows were paired in order."))
+        keys = self._pair_keys(rows, columns.ids) if grouping.units is None else grouping.units
+        counts = np.bincount(keys * groups + grouping.row_labels, minlength=(keys.max() + 1) * groups).reshape(
+            -1, groups
+        )
+        if grouping.units is None and counts.max() > 1:
+            twice = rows[keys == np.argmax(counts.max(axis=1) > 1)]
+            raise UserError(
+                f"--paired cannot tell which of these belong together: {some(map(columns.label, twice))}.",
+                "Give each row of a group its own name, or say what a pair is with --unit COLUMN.",
+            )
+        whole = (counts > 0).all(axis=1)[keys]
+        if not whole.any():
+            raise UserError(
+                f"--paired found no id that is in every group (such as {columns.label(rows[0])} and "
+                f"{columns.label(rows[-1])}).",
+                "Give partners the same name, or say what a pair is with --pattern and --unit.",
+            )
+        cautions = grouping.cautions
+        if not whole.all():
+            lone = rows[~whole]
+            message = f"Left out {counted(len(lone), 'row')} with no partner: {some(map(columns.label, lone))}."
+            cautions += (Caution("unmatched", message),)
+        pairs = codes_of(keys[whole])
+        units = None if grouping.units is None else pairs
+        return replace(
+            grouping, rows=rows[whole], row_labels=grouping.row_labels[whole], units=units, cautions=cautions
+        ), pairs
+
+    def _strata_of(self, rows: Array) -> Array | None:
+        codes = None
+        for name in self._strata:
+            own = codes_of(self._columns[name][rows])
+            codes = own if codes is None else codes_of(codes * (own.max() + 1) + own)
+        return codes
+
+    def _covariates_of(self, rows: Array) -> Array | None:
+        parts = []
+        for name, values in self.covariates.items():
+            if values.dtype.kind == "f":
+                parts.append(values[rows, None])
+                continue
+            codes = codes_of(values[rows])
+            if codes.max() + 1 == len(codes):
+                raise UserError(
+                    f"{name} has a different text in every row, so it determines the groups.",
+                    "Leave it out of --adjust.",
+                )
+            parts.append(codes[:, None] == np.arange(codes.max() + 1))
+        return np.hstack(parts, dtype=float) if parts else None
+
+    def _averaged(self, grouping: Grouping) -> Grouping:
+        assert grouping.units is not None
+        lottery = np.random.default_rng([self._request.settings.seed, *b"units"]).random(len(grouping.rows))
+        means = observations(grouping.row_labels, grouping.units, grouping.strata, self._request.rows_per_unit, lottery)
+        used, left_out = np.bincount(means.cells), len(grouping.rows) - len(means.rows)
+        each = counted(int(used[0]), "row") if used.min() == used.max() else f"{used.min():,} to {used.max():,} rows"
+        note = f"Each observation is the mean of {each} of one {grouping.unit}."
+        if left_out:
+            note += f" To keep the counts equal, {counted(left_out, 'row')} were left out, by seed"
+            note += f", with {counted(means.dropped, 'unit')} that had too few." if means.dropped else "."
+        leaders = means.rows[np.unique(means.cells, return_index=True)[1]]
+        if shared := int(np.sum(np.bincount(grouping.units[leaders]) > 1)):
+            note += f" Units that are in several groups ({shared:,}) are compared with themselves."
+        return replace(
+            grouping,
+            means=means,
+            strata=means.strata,
+            covariates=None if grouping.covariates is None else means.average(grouping.covariates),
+            notes=(*grouping.notes, note),
+            cautions=grouping.cautions + unequal_counts(means),
+        )
+
+
+class TooFew(UserError):
+    """A group with fewer than two observations."""
+
+    def __init__(self, problem: str, fix: str, labels: Sequence[int]) -> None:
+        super().__init__(problem, fix)
+        self.labels = labels
+
+
+def _check_sizes(grouping: Grouping, least: int) -> None:
+    sizes = grouping.sizes
+    if small := [label for label, size in enumerate(sizes) if size < least]:
+        name = f"{grouping.by} = {grouping.names[small[0]]}" if grouping.by else grouping.names[small[0]]
+        noun = "unit" if grouping.means else "usable row"
+        raise TooFew(
+            f"{name} has {counted(sizes[small[0]], noun)}, and a group needs at least 2.",
+            "Choose groups with --levels, or split numbers with --cut." if grouping.by else "Add more.",
+            small,
+        )
