@@ -1,0 +1,121 @@
+"""Every item decoded once into a scratch file, so that memory stays small and no epoch waits for a decoder."""
+
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from deeptest_cli import machine
+from deeptest_cli.embedding.pipeline import unreadable
+from deeptest_cli.embedding.prepare import decode, still_pieces
+from deeptest_cli.embedding.settings import Settings
+from deeptest_cli.embedding.threads import in_order
+from deeptest_cli.errors import UserError, counted, first_line
+from deeptest_cli.events import Events
+from deeptest_cli.media import windows
+from deeptest_cli.media.contract import Unreadable
+from deeptest_cli.media.formats import content_hash
+from deeptest_cli.stats.result import Array
+from deeptest_cli.stats.rows import Stacked, slices
+from deeptest_cli.store import cache
+from deeptest_cli.store.feature_set import row_hashes
+
+from .corpus import Corpus
+
+
+@dataclass(frozen=True)
+class Decoded:
+    corpus: Corpus
+    values: Array
+    """All items' values, flat and end to end, mapped from disk."""
+    offsets: Array
+    hashes: list[str]
+    """Of each item's file, or of its features where they have no file."""
+    aliases: list[str]
+    """A second hash of each item, which finds its features in a file without metadata."""
+
+    def __getitem__(self, item: int) -> Array:
+        return self.values[self.offsets[item] : self.offsets[item + 1]]
+
+
+def decode_all(corpus: Corpus, preprocessing: dict[str, Any], settings: Settings, events: Events) -> Decoded:
+    try:
+        # The file has no name, so even a kill leaves nothing behind. The mapping outlives its handle.
+        with tempfile.TemporaryFile(prefix="deeptest-", dir=cache.work_folder()) as file:
+            if corpus.kind == "features":
+                return _copy_rows(corpus, file)
+            return _decode_files(corpus, preprocessing, settings, events, file)
+    except OSError as error:
+        raise UserError(
+            f"cannot keep the decoded data in {cache.work_folder()}: {first_line(error)}.",
+            "Free some space, or set DEEPTEST_CACHE to a larger disk.",
+        ) from error
+
+
+def _mapped(file: IO[bytes], dtype: type) -> Array:
+    file.flush()
+    return np.asarray(np.memmap(file, dtype, "r"))
+
+
+def _copy_rows(corpus: Corpus, file: IO[bytes]) -> Decoded:
+    rows = Stacked([found.features for found in corpus.sets], corpus.items)
+    aliases: list[str] = []
+    for block in slices(*rows.shape):
+        values = np.asarray(rows[block], np.float32)
+        aliases += row_hashes(values)
+        file.write(values.tobytes())
+    recorded = corpus.columns.own("content_hash")
+    hashes = aliases if recorded is None else [a or b for a, b in zip(recorded[corpus.items], aliases, strict=True)]
+    return Decoded(corpus, _mapped(file, np.float32), np.arange(len(aliases) + 1) * rows.shape[1], hashes, aliases)
+
+
+def _blocks(kind: str, path: Path, preprocessing: dict[str, Any]) -> Iterator[Array]:
+    decoded = decode(kind, path, preprocessing)
+    if kind != "audio":
+        yield still_pieces(decoded, preprocessing)[0].values.astype(np.float16)
+    elif preprocessing["am"]:
+        spread = windows.measure(decoded.blocks(windows.AM_SOURCE_RATE))[1] or 1.0
+        yield from (block / np.float32(spread) for block in decoded.blocks(windows.AM_SOURCE_RATE))
+    else:
+        yield from decoded.blocks(preprocessing["rate"])
+
+
+def _decode_files(
+    corpus: Corpus, preprocessing: dict[str, Any], settings: Settings, events: Events, file: IO[bytes]
+) -> Decoded:
+    dtype = np.float32 if corpus.kind == "audio" else np.float16
+
+    def start(path: Path) -> tuple[str, Any]:
+        try:
+            blocks = _blocks(corpus.kind, path, preprocessing)
+            # A recording may be hours long, so it is decoded while it is written.
+            return content_hash(path), blocks if corpus.kind == "audio" else list(blocks)
+        except Unreadable as error:
+            return "", error
+
+    paths = [corpus.path(item) for item in range(len(corpus.items))]
+    offsets, hashes, kept, skipped = [0], [], [], []
+    with events.progress("Decoding", len(paths), "files") as advance:
+        for item, (digest, blocks) in enumerate(in_order(start, paths, settings.workers or machine.usable_cores())):
+            try:
+                if isinstance(blocks, Unreadable):
+                    raise blocks
+                for block in blocks:
+                    file.write(block.tobytes())
+                offsets.append(file.tell() // np.dtype(dtype).itemsize)
+                hashes.append(digest)
+                kept.append(item)
+            except Unreadable as error:
+                file.seek(offsets[-1] * np.dtype(dtype).itemsize)
+                skipped.append({"id": corpus.columns.label(corpus.items[item]), "reason": str(error)})
+            advance()
+    if skipped and not (settings.skip_bad and kept):
+        raise unreadable(Path(corpus.sets[0].name) if len(corpus.sets) == 1 else "the inputs", skipped, bool(kept))
+    if skipped:
+        events.warn(
+            f"Skipped {counted(len(skipped), 'unreadable file')}: {', '.join(entry['id'] for entry in skipped)}."
+        )
+    return Decoded(corpus.select(np.array(kept)), _mapped(file, dtype), np.array(offsets), hashes, hashes)

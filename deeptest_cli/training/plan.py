@@ -1,0 +1,119 @@
+"""What the user can say about training, and the network that it amounts to."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from deeptest_cli.embedding.settings import KIND_OF_INPUT, LONGEST_WINDOW, NOUNS, Reading, Settings
+from deeptest_cli.errors import UserError
+from deeptest_cli.media.windows import AM_RATE, AM_SAMPLES
+from deeptest_cli.nets.catalogue import ARCHITECTURES
+from deeptest_cli.nets.net import IMAGE_SIZE, Net, image_input
+from deeptest_cli.nets.registry import is_model_file, resolve
+from deeptest_cli.study.columns import Sources
+
+DEFAULT_EPOCHS = 100
+SMALLEST_SIZE = 64
+M5_RATE = 8000
+M5_SHORTEST = 1000
+CAE3D_SIZE = 96
+# Batch size and Adam's step for each architecture; None stands for a pretrained net.
+_DEFAULTS = {"m5": (128, 2e-3), "cnn6": (32, 1e-3), "cae3d": (1, 2e-4), "mlp": (64, 1e-3), None: (16, 3e-5)}
+
+
+@dataclass(frozen=True)
+class Plan:
+    arch: str | None = None
+    objective: str = "classify"
+    sources: Sources = field(default_factory=Sources)
+    by: str | None = None
+    levels: tuple[str, ...] = ()
+    unit: str | None = None
+    holdout: float = 0.0
+    validation: float = 0.15
+    size: int | None = None
+    voxel_size: float | None = None
+    augment: bool = True
+    learning_rate: float | None = None
+    epochs: int | None = None
+    minutes: float | None = None
+    patience: int = 10
+    settings: Settings = field(default_factory=Settings)
+    """Reading, seed, device, precision and batch size, as for `embed`."""
+
+    @property
+    def most_epochs(self) -> int | None:
+        """None where only the clock and early stopping end the run."""
+        return DEFAULT_EPOCHS if self.epochs is None and self.minutes is None else self.epochs
+
+
+@dataclass(frozen=True)
+class Blueprint:
+    architecture: dict[str, Any]
+    preprocessing: dict[str, Any]
+    base: Net | None
+    """The pretrained net that is fine-tuned."""
+    batch_size: int
+    learning_rate: float
+
+
+def blueprint(plan: Plan, kind: str, dim: int = 0, recipe: dict[str, Any] | None = None) -> Blueprint:
+    """`dim` and `recipe` describe feature files."""
+    name = plan.arch or next(arch for arch, takes in ARCHITECTURES.items() if takes == kind)
+    base = None if name in ARCHITECTURES else _pretrained(name, plan)
+    takes = KIND_OF_INPUT[base.preprocessing["input"]] if base else ARCHITECTURES[name]
+    if takes != kind:
+        raise UserError(f"--arch {name} takes {NOUNS[takes]}, not {NOUNS[kind]}.", "Leave --arch out for the default.")
+    if plan.objective == "autoencode" and (base or name == "m5"):
+        raise UserError(f"{name} has no decoder, so it cannot autoencode.", "Use --objective classify.")
+    for flag, value, applies in (
+        ("size", plan.size, name == "cnn6"),
+        ("voxel-size", plan.voxel_size, name == "cae3d"),
+        ("weights", plan.settings.weights, base is not None),
+    ):
+        if value is not None and not applies:
+            raise UserError(f"--{flag} does not apply to {name}.", "Leave it out.")
+
+    reading = plan.settings.reading
+    architecture: dict[str, Any] = {"name": name}
+    if base:
+        architecture, inputs = {"name": base.name, "base": base.family, "spec": base.spec}, base.preprocessing
+    elif name == "cnn6":
+        architecture["size"] = plan.size or IMAGE_SIZE
+        if not SMALLEST_SIZE <= architecture["size"] <= 4096:
+            raise UserError(f"--size {plan.size} does not fit six poolings.", f"Give {SMALLEST_SIZE} to 4096 pixels.")
+        inputs = image_input(architecture["size"])
+    elif name == "cae3d":
+        inputs = {"input": "grid", "size": CAE3D_SIZE, "voxel_size": plan.voxel_size or 1.0}
+    elif name == "mlp":
+        architecture["dim"] = dim
+        inputs = {"input": "features", "size": dim, "from": recipe}
+    else:
+        inputs = _waveform(reading)
+    completed = reading.apply(inputs, kind)
+    batch_size, learning_rate = _DEFAULTS[None if base else name]
+    return Blueprint(
+        architecture,
+        inputs if kind == "audio" else completed,
+        base,
+        plan.settings.batch_size or batch_size,
+        plan.learning_rate or learning_rate,
+    )
+
+
+def _pretrained(name: str, plan: Plan) -> Net:
+    net = None if name == "raw" or is_model_file(name) else resolve(name, plan.settings.weights)
+    if net is None or net.preprocessing["input"] != "image":
+        raise UserError(
+            f"{name} cannot be trained.", f"Give --arch {', '.join(ARCHITECTURES)} or a pretrained image net."
+        )
+    return net
+
+
+def _waveform(reading: Reading) -> dict[str, Any]:
+    rate = AM_RATE if reading.am else M5_RATE
+    length = AM_SAMPLES if reading.am else rate
+    if reading.window is not None:
+        if not M5_SHORTEST / rate <= reading.window <= LONGEST_WINDOW:
+            raise UserError(f"--window {reading.window} does not fit m5.", f"Give at least {M5_SHORTEST / rate:.3g} s.")
+        length = round(reading.window * rate)
+    return {"input": "waveform", "rate": rate, "longest": length, "shortest": length, "am": reading.am}
