@@ -1,0 +1,40 @@
+"""`deeptest cache`."""
+
+from typing import Annotated, Literal
+
+import typer
+
+from deeptest_cli.report.text import aligned, json_text, size_text
+
+from .console import Console, show, show_lines
+from .flags import Json, Quiet, flag
+
+
+def cache(
+    action: Annotated[Literal["show", "clear"], typer.Argument(help="What to do.", metavar="[show|clear]")] = "show",
+    clear: Annotated[bool, flag("The same as 'cache clear'.", "--clear")] = False,
+    json: Json = False,
+    quiet: Quiet = False,
+) -> None:
+    """Show the cache's place and size, or clear it. DEEPTEST_CACHE moves it.
+
+    Example: deeptest cache clear
+    """
+    from deeptest_cli.store import cache as store
+
+    def total(sections: dict[str, dict[str, int]]) -> int:
+        return sum(section["bytes"] for section in sections.values())
+
+    usage = store.usage()
+    if clear or action == "clear":
+        store.clear()
+        before, usage = usage, store.usage()
+        Console(quiet).note(f"Freed {size_text(total(before) - total(usage))}.")
+    if json:
+        show(json_text({"path": store.folder(), "bytes": total(usage), "sections": usage}))
+        return
+    rows = [
+        (name, size_text(used["bytes"]), f"{used['files']:,} files", store.SECTIONS[name])
+        for name, used in usage.items()
+    ]
+    show_lines([f"{store.folder()} holds {size_text(total(usage))}.", *(f"  {line}" for line in aligned(rows))])

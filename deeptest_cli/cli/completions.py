@@ -1,0 +1,157 @@
+"""`deeptest completions`: scripts written from the commands' definitions, static so that Tab never waits."""
+
+import re
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+import typer
+
+from deeptest_cli.nets.catalogue import ARCHITECTURES, COMPLETIONS
+
+from .console import show
+
+_HEADER = "# Written by 'deeptest completions {}'. Run 'make completions' to renew it."
+
+
+@dataclass(frozen=True)
+class Flag:
+    names: list[str]
+    help: str
+    takes_value: bool
+    words: tuple[str, ...]
+    files: bool
+    is_list: bool
+
+
+def _flags(command: Any) -> list[Flag]:
+    from deeptest_cli.stats.registry import STATISTICS
+
+    suggestions = {
+        "net": COMPLETIONS,
+        "arch": (*ARCHITECTURES, *(name for name in COMPLETIONS if name not in ("raw", "whisper-tiny"))),
+        "stat": tuple(STATISTICS),
+        "device": ("auto", "cpu", "cuda"),
+        "allow": ("recipe", "leakage"),
+        "intensity": ("auto", "minmax", "percentile"),
+        "scheduler": ("local",),
+    }
+    flags = [Flag(["--help"], "Show the help", False, (), False, False)]
+    for option in (parameter for parameter in command.params if parameter.param_type_name == "option"):
+        words = suggestions.get(option.name) or tuple(getattr(option.type, "choices", ()))
+        files = option.metavar in ("FILE", "DIR") or option.name == "net"
+        names = [*option.opts, *option.secondary_opts]
+        flags.append(
+            Flag(names, _short(option.help), not option.is_flag, words, files, option.name in ("stat", "allow"))
+        )
+    return flags
+
+
+def _short(text: str) -> str:
+    """The first sentence, without what a shell would read as syntax."""
+    return re.sub(r"""[\]\['"`$\\]""", "", re.split(r"\.(?:\s|$)", text)[0]).replace(":", ",")
+
+
+def _arguments(command: Any) -> tuple[str, ...]:
+    return tuple(
+        word
+        for each in command.params
+        if each.param_type_name == "argument"
+        for word in getattr(each.type, "choices", ())
+    )
+
+
+def _bash(commands: dict[str, Any]) -> list[str]:
+    lines = [
+        "_deeptest() {",
+        '    local cur=${COMP_WORDS[COMP_CWORD]} prev=${COMP_WORDS[COMP_CWORD-1]} words="" start=""',
+        '    case "${COMP_WORDS[1]} $prev" in',
+        f'        *" ${{COMP_WORDS[0]}}") words="{" ".join(commands)} --help --version" ;;',
+    ]
+    for name, command in commands.items():
+        flags = _flags(command)
+        for flag in (flag for flag in flags if flag.takes_value):
+            patterns = "|".join(f'"{name} {option}"' for option in flag.names)
+            commas = '; start=${cur%"${cur##*,}"}' * flag.is_list
+            lines.append(f'        {patterns}) words="{" ".join(flag.words)}"{commas} ;;')
+        options = " ".join(option for flag in flags for option in flag.names)
+        lines.append(
+            f'        "{name} "*) [[ $cur == -* ]] && words="{options}" || words="{" ".join(_arguments(command))}" ;;'
+        )
+    return [
+        *lines,
+        "    esac",
+        '    COMPREPLY=($(compgen -P "$start" -W "$words" -- "${cur#"$start"}"))',
+        "}",
+        "complete -o default -F _deeptest deeptest",
+    ]
+
+
+def _zsh(commands: dict[str, Any]) -> list[str]:
+    lines = ["_deeptest() {", "    if (( CURRENT == 2 )); then", "        local -a names=("]
+    lines += [f"            '{name}:{_short(command.help)}'" for name, command in commands.items()]
+    lines += [
+        "        )",
+        "        _describe command names",
+        "        return",
+        "    fi",
+        "    shift words",
+        "    (( CURRENT-- ))",
+        "    case $words[1] in",
+    ]
+    for name, command in commands.items():
+        lines.append(f"        {name}) _arguments \\")
+        for flag in _flags(command):
+            words = " ".join(flag.words).replace(":", r"\:")
+            if flag.is_list:
+                action = f"_values -s , value {words}"
+            elif flag.files:
+                action = f"{{compadd {words}; _files}}" if words else "_files"
+            else:
+                action = f"({words})" if words else " "
+            lines += [
+                f"            '*{option}[{flag.help}]{f':value:{action}' * flag.takes_value}' \\"
+                for option in flag.names
+            ]
+        choices = " ".join(_arguments(command))
+        lines.append(f"            '*:argument:{f'({choices})' if choices else '_files'}' ;;")
+    return [
+        *lines,
+        "    esac",
+        "}",
+        'if [[ $funcstack[1] == _deeptest ]]; then _deeptest "$@"; else compdef _deeptest deeptest; fi',
+    ]
+
+
+def _fish(commands: dict[str, Any]) -> list[str]:
+    lines = ["complete -c deeptest -n __fish_use_subcommand -l version -d 'Print the version'"]
+    for name, command in commands.items():
+        lines.append(f"complete -c deeptest -n __fish_use_subcommand -f -a {name} -d '{_short(command.help)}'")
+        start = f"complete -c deeptest -n '__fish_seen_subcommand_from {name}'"
+        if choices := _arguments(command):
+            lines.append(f"{start} -f -a '{' '.join(choices)}'")
+        for flag in _flags(command):
+            names = " ".join(
+                f"-l {option[2:]}" if option.startswith("--") else f"-s {option[1:]}" for option in flag.names
+            )
+            value = (" -r" if flag.files else " -x") * flag.takes_value
+            words = f" -a '{' '.join(flag.words)}'" * bool(flag.words)
+            lines.append(f"{start} {names}{value}{words} -d '{flag.help}'")
+    return lines
+
+
+def script(shell: str) -> str:
+    from .main import build_app
+
+    group: Any = typer.main.get_command(build_app())
+    body = {"bash": _bash, "zsh": _zsh, "fish": _fish}[shell](group.commands)
+    return "\n".join([*["#compdef deeptest"] * (shell == "zsh"), _HEADER.format(shell), *body, ""])
+
+
+def completions(
+    shell: Annotated[Literal["bash", "zsh", "fish"], typer.Argument(help="The shell.", metavar="bash|zsh|fish")],
+) -> None:
+    """Print a script that makes Tab complete commands, flags, nets and statistics.
+
+    Example: source <(deeptest completions bash)
+    """
+    show(script(shell))

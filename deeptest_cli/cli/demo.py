@@ -1,0 +1,27 @@
+"""`deeptest demo`."""
+
+from deeptest_cli.report.text import json_text
+
+from .console import Console, show, show_lines
+from .flags import Json, Net, Quiet, Seed
+
+
+def demo(net: Net = None, seed: Seed = 0, json: Json = False, quiet: Quiet = False) -> None:
+    """Run the whole job on handwritten digits: one pair of folders that differs, and one that does not.
+
+    Example: deeptest demo
+    """
+    from deeptest_cli.embedding.settings import Settings
+    from deeptest_cli.report import documents, terminal
+    from deeptest_cli.study.demo import PAIRS, SIZE, run_demo
+
+    console = Console(quiet)
+    used, findings = run_demo(Settings(net, seed=seed), console)
+    if json:
+        show(json_text({"net": used, "tests": list(map(documents.finding_document, findings))}))
+        return
+    show_lines([f"Three folders of {SIZE} handwritten digits from scikit-learn, embedded with {used}."])
+    for pair, finding in zip(PAIRS, findings, strict=True):
+        show_lines(["", f"$ deeptest test {' '.join(pair)}", *terminal.finding_lines(finding)])
+        console.cautions(finding.warnings)
+    show_lines(["", "Now try your own: deeptest test FOLDER_A FOLDER_B"])

@@ -1,0 +1,76 @@
+"""`deeptest embed`."""
+
+import os
+import sys
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from deeptest_cli.errors import UserError, counted
+from deeptest_cli.report.text import json_text
+
+from .console import Console, show, show_lines
+from .flags import EmbedFlags, Json, Overwrite, Quiet, flag
+
+CLUSTER = "Beyond one machine"
+
+
+def embed(
+    inputs: Annotated[
+        list[str],
+        typer.Argument(help="Folders, files, or - for paths on stdin.", metavar="INPUT...", show_default=False),
+    ],
+    data: EmbedFlags,
+    output: Annotated[
+        Path | None, flag("Default: the folder's name plus .h5.", "--output", "-o", metavar="FILE")
+    ] = None,
+    scheduler: Annotated[str | None, flag("Run on a Dask cluster.", panel=CLUSTER, metavar="local|ADDRESS")] = None,
+    shard: Annotated[
+        str | None, flag("Embed one part of N, for 'deeptest merge'.", panel=CLUSTER, metavar="I/N")
+    ] = None,
+    overwrite: Overwrite = False,
+    json: Json = False,
+    quiet: Quiet = False,
+) -> None:
+    """Turn images, recordings or scans into a file of features.
+
+    Reads JPEG, PNG, TIFF, WebP, GIF, BMP, HEIC and DICOM; WAV, FLAC, Ogg, Opus, MP3, AIFF and M4A;
+    NIfTI, Analyze and MGZ.
+
+    Example: deeptest embed ./boeing737 --net resnet152
+    """
+    from deeptest_cli.embedding import pipeline
+    from deeptest_cli.embedding.shards import Shard
+    from deeptest_cli.store.feature_files import is_feature_file, open_features
+
+    console, settings = Console(quiet), data.embedding(scheduler)
+    if len(inputs) == 1 and is_feature_file(inputs[0]):
+        from deeptest_cli.embedding.remap import remap
+
+        if shard or scheduler:
+            raise UserError("a feature file is mapped on one machine.", "Leave out --shard and --scheduler.")
+        summary = remap(open_features(inputs[0]), output, settings, console, overwrite)
+    else:
+        paths = [Path(path) for name in inputs for path in (_paths_on_stdin() if name == "-" else [name])]
+        part = Shard.parse(shard) if shard else None
+        summary = pipeline.embed(paths, output, settings, console, overwrite=overwrite, shard=part)
+    console.note(
+        f"Wrote {counted(summary.rows, 'row')} of {summary.dim:,} features from {summary.recipe['net']} "
+        f"({summary.computed:,} computed, {summary.cached:,} from the cache)."
+    )
+    if json:
+        show(json_text(asdict(summary)))
+    else:
+        show_lines([summary.output])
+
+
+def _paths_on_stdin() -> list[str]:
+    """One a line, or ended by NUL as `find -print0` writes them."""
+    content = sys.stdin.buffer.read().removeprefix(b"\xef\xbb\xbf")
+    return [
+        os.fsdecode(line)
+        for line in (content.split(b"\0") if b"\0" in content else content.splitlines())
+        if line.strip()
+    ]

@@ -1,0 +1,37 @@
+"""`deeptest merge`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from deeptest_cli.errors import counted
+from deeptest_cli.report.text import json_text
+
+from .console import Console, show, show_lines
+from .flags import Json, Overwrite, Quiet, flag
+
+
+def merge(
+    shards: Annotated[
+        list[Path], typer.Argument(help="Every shard of one run.", metavar="SHARD...", show_default=False)
+    ],
+    output: Annotated[
+        Path | None, flag("Default: the folder's name plus .h5.", "--output", "-o", metavar="FILE")
+    ] = None,
+    overwrite: Overwrite = False,
+    json: Json = False,
+    quiet: Quiet = False,
+) -> None:
+    """Join the files of 'embed --shard I/N' into the file that one run would write.
+
+    Example: deeptest merge slides.shard-*.h5 -o slides.h5
+    """
+    from deeptest_cli.embedding import shards as sharding
+
+    written, rows = sharding.merge(shards, output, overwrite)
+    Console(quiet).note(f"Wrote {counted(rows, 'row')} from {counted(len(shards), 'shard')}.")
+    if json:
+        show(json_text({"output": written, "rows": rows}))
+    else:
+        show_lines([written])

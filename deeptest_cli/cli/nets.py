@@ -1,0 +1,19 @@
+"""`deeptest nets`."""
+
+from deeptest_cli.nets.catalogue import NETS
+from deeptest_cli.report.text import aligned, json_text
+
+from .console import show, show_lines
+from .flags import Json, Quiet
+
+
+def nets(json: Json = False, quiet: Quiet = False) -> None:
+    """List the networks that --net takes.
+
+    Example: deeptest nets
+    """
+    header = ("name", "data", "features")
+    if json:
+        show(json_text({"nets": [dict(zip(header, row, strict=True)) for row in NETS]}))
+    else:
+        show_lines(aligned([header, *NETS]))

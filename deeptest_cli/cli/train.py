@@ -1,0 +1,115 @@
+"""`deeptest train`."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from deeptest_cli.errors import UserError
+from deeptest_cli.report.text import json_text
+
+from .console import Console, show, show_lines
+from .flags import GROUPS, NETWORK, DataFlags, Json, Overwrite, Quiet, TableFlags, between, flag, listed
+
+LOOP = "Training"
+
+
+def train(
+    inputs: Annotated[
+        list[str],
+        typer.Argument(
+            help="Folders with a subfolder per class, or feature files.", metavar="DIR...", show_default=False
+        ),
+    ],
+    data: DataFlags,
+    table: TableFlags,
+    output: Annotated[Path, flag("Default: model.safetensors.", "--output", "-o", metavar="FILE")] = Path(
+        "model.safetensors"
+    ),
+    arch: Annotated[
+        str | None,
+        flag(
+            "m5, cnn6, cae3d, mlp, or an image net to fine-tune. Default: by the data.",
+            panel=NETWORK,
+            metavar="NAME",
+        ),
+    ] = None,
+    objective: Annotated[
+        Literal["classify", "autoencode", "discriminate"], flag("Default: classify.", panel=LOOP)
+    ] = "classify",
+    by: Annotated[
+        str | None, flag("The column of labels. Default: subfolders.", panel=GROUPS, metavar="COLUMN")
+    ] = None,
+    holdout: Annotated[float, flag("Keep this share of the data for testing.", panel=LOOP, metavar="SHARE")] = 0.0,
+    validation: Annotated[
+        float, flag("The share that picks the best epoch. Default: 0.15.", panel=LOOP, metavar="SHARE")
+    ] = 0.15,
+    size: Annotated[
+        int | None, flag("cnn6: the input's side, from 64. Default: 224.", panel=NETWORK, metavar="PIXELS")
+    ] = None,
+    voxel_size: Annotated[
+        float | None, flag("cae3d: the side of its 96³ voxels. Default: 1.", panel=NETWORK, metavar="MM")
+    ] = None,
+    epochs: Annotated[
+        int | None,
+        flag("At most this many; 0 gives an untrained net. Default: 100.", panel=LOOP, min=0, metavar="N"),
+    ] = None,
+    minutes: Annotated[float | None, flag("Train for at most this long.", panel=LOOP)] = None,
+    patience: Annotated[
+        int, flag("Stop after this many epochs with no gain. Default: 10.", panel=LOOP, min=1, metavar="N")
+    ] = 10,
+    learning_rate: Annotated[
+        float | None, flag("Default: by the architecture.", "--learning-rate", "--lr", panel=LOOP)
+    ] = None,
+    no_augment: Annotated[bool, flag("Do not crop and mirror images at random.", "--no-augment", panel=LOOP)] = False,
+    plot: Annotated[Path | None, flag("Draw the curves: PNG, SVG or PDF.", metavar="FILE")] = None,
+    overwrite: Overwrite = False,
+    json: Json = False,
+    quiet: Quiet = False,
+) -> None:
+    """Fit a feature network on auxiliary data. The same command resumes a broken run.
+
+    Example: deeptest train ./other_breeds --arch cnn6 -o dogs.safetensors
+    """
+    from deeptest_cli.training import pipeline
+    from deeptest_cli.training.plan import Plan
+
+    between("holdout", holdout or None, 0, 1)
+    between("validation", validation, 0, 1)
+    for name, value in (("minutes", minutes), ("voxel-size", voxel_size), ("learning-rate", learning_rate)):
+        between(name, value, 0)
+    if data.precision == "fp16":
+        raise UserError("training in fp16 overflows too easily.", "Use --precision bf16 or fp32.")
+    if plot:
+        from deeptest_cli.report import plots
+
+        plots.check_plot(plot, overwrite)
+    console = Console(quiet)
+    plan = Plan(
+        arch,
+        objective,
+        table.sources(),
+        by,
+        listed(table.levels),
+        table.unit,
+        holdout,
+        validation,
+        size,
+        voxel_size,
+        not no_augment,
+        learning_rate,
+        epochs,
+        minutes,
+        patience,
+        data.settings(),
+    )
+    outcome = pipeline.train(inputs, output, plan, console, overwrite=overwrite)
+    if outcome.history:
+        console.note(f"Kept epoch {outcome.best_epoch} of {len(outcome.history)} (ended by {outcome.stopped_by}).")
+    if plot:
+        plots.save(plots.training_curves(outcome.history, outcome.best_epoch), plot)
+    if json:
+        show(json_text(asdict(outcome)))
+    else:
+        show_lines([outcome.output])

@@ -1,0 +1,64 @@
+"""Turns a plain function into a command: groups of shared flags are spliced in, and errors get exit code 2."""
+
+import dataclasses
+import inspect
+import os
+from collections.abc import Callable
+from typing import Any
+
+import typer
+
+from deeptest_cli.errors import UserError, first_line
+
+from .console import complain
+
+TROUBLE = 2
+
+
+def as_command(function: Callable[..., None]) -> Callable[..., None]:
+    """A parameter whose type is a dataclass stands for that class's fields, each a flag."""
+    groups: dict[str, Any] = {}
+    parameters: list[inspect.Parameter] = []
+    for parameter in inspect.signature(function).parameters.values():
+        if dataclasses.is_dataclass(parameter.annotation):
+            groups[parameter.name] = parameter.annotation
+            parameters += inspect.signature(groups[parameter.name]).parameters.values()
+        else:
+            parameters.append(parameter)
+
+    def command(**values: Any) -> None:
+        for name, group in groups.items():
+            values[name] = group(**{field.name: values.pop(field.name) for field in dataclasses.fields(group)})
+        try:
+            function(**values)
+        except typer.Exit:
+            raise
+        except Exception as error:
+            if os.environ.get("DEEPTEST_DEBUG"):
+                raise
+            complain(_for_user(error))
+            raise typer.Exit(TROUBLE) from None
+
+    command.__doc__ = function.__doc__
+    command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    command.__signature__ = inspect.Signature(  # type: ignore[attr-defined]
+        [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in parameters]
+    )
+    return command
+
+
+def _for_user(error: Exception) -> UserError:
+    from deeptest_cli.stats.result import InputError
+
+    if isinstance(error, UserError):
+        return error
+    if isinstance(error, InputError):
+        return UserError(str(error))
+    if isinstance(error, MemoryError) or "can't allocate memory" in str(error):
+        return UserError("this machine ran out of memory.", "Use fewer rows, or lower --workers or --batch-size.")
+    if isinstance(error, OSError):
+        return UserError(f"{error.filename or 'a file'}: {first_line(error)}.", "Check that file and its disk.")
+    return UserError(
+        f"unexpected {type(error).__name__}: {first_line(error)}.",
+        "This is a fault in deeptest. Set DEEPTEST_DEBUG=1 for a traceback to report.",
+    )

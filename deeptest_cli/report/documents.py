@@ -1,0 +1,135 @@
+"""Results as JSON documents and CSV tables. docs/commands.md lists the keys, which scripts depend on."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+from deeptest_cli.stats.result import Result
+from deeptest_cli.study.compare import Finding
+from deeptest_cli.study.grouping import Grouping
+
+if TYPE_CHECKING:
+    from deeptest_cli.study.examples import Gallery
+    from deeptest_cli.study.explain import Explanation
+    from deeptest_cli.study.power import Evaluation
+    from deeptest_cli.study.study import Study
+
+SCORE_COLUMNS = ("id", "group", "score", "set")
+_KEYS = ("stat", "statistic", "p_value", "log10_p", "null", "permutations", "at_floor", "pca_dim", "driver")
+_COLUMNS = (
+    "by",
+    "groups",
+    "n",
+    "stat",
+    "statistic",
+    "p_value",
+    "p_adjusted",
+    "reject",
+    "log10_p",
+    "null",
+    "permutations",
+    "at_floor",
+    "pca_dim",
+)
+
+
+def _result(result: Result) -> dict[str, Any]:
+    return {key: getattr(result, key) for key in _KEYS}
+
+
+def _groups(grouping: Grouping) -> dict[str, Any]:
+    return {
+        "by": grouping.by,
+        "groups": [{"name": name, "n": n} for name, n in zip(grouping.names, grouping.sizes, strict=True)],
+    }
+
+
+def finding_document(finding: Finding) -> dict[str, Any]:
+    return {
+        **_result(finding.result),
+        "dim": finding.dim,
+        "alpha": finding.options.alpha,
+        "reject": finding.reject,
+        "seed": finding.options.seed,
+        **_groups(finding.grouping),
+        "correction": finding.correction if finding.comparisons else None,
+        "warnings": list(map(asdict, finding.warnings)),
+        "notes": finding.notes,
+        "others": list(map(_result, finding.others)),
+        "comparisons": [
+            {
+                **_result(found.result),
+                **_groups(found.grouping),
+                "p_adjusted": found.p_adjusted,
+                "reject": found.reject,
+            }
+            for found in finding.comparisons
+        ],
+    }
+
+
+def finding_table(finding: Finding) -> list[list[Any]]:
+    """A row for each comparison, or the verdict's one row."""
+    document = finding_document(finding)
+    rows: list[list[Any]] = [list(_COLUMNS)]
+    for entry in document["comparisons"] or [{**document, "p_adjusted": document["p_value"]}]:
+        joined = {
+            name: " vs ".join(str(group[key]) for group in entry["groups"])
+            for name, key in (("groups", "name"), ("n", "n"))
+        }
+        rows.append([{**entry, **joined}[column] for column in _COLUMNS])
+    return rows
+
+
+def power_table(evaluation: "Evaluation") -> list[list[Any]]:
+    header = ["stat", "size", "type1", "type1_low", "type1_high", "type2", "type2_low", "type2_high"]
+    return [
+        header,
+        *(
+            [
+                row.stat,
+                row.size,
+                row.type1,
+                *(row.type1_ci or (None, None)),
+                row.type2,
+                *(row.type2_ci or (None, None)),
+            ]
+            for row in evaluation.results
+        ),
+    ]
+
+
+def explanation_document(finding: Finding, found: "Explanation", gallery: "Gallery") -> dict[str, Any]:
+    names = found.grouping.names
+    return {
+        **finding_document(finding),
+        "auc": found.effect.auc,
+        "auc_ci": found.effect.interval,
+        "typical": {
+            name: [example.id for example in examples] for name, examples in zip(names, gallery.typical, strict=True)
+        },
+        "ambiguous": [example.id for example in gallery.ambiguous],
+        "heat_maps": [
+            {
+                "id": example.id,
+                "group": names[example.group],
+                "maps": [grid.round(4) for grid in example.heat],
+            }
+            for examples in gallery.typical
+            for example in examples
+            if example.heat
+        ],
+    }
+
+
+def score_table(study: "Study", found: "Explanation") -> Iterator[Sequence[Any]]:
+    grouping, columns = found.grouping, study.columns
+    yield SCORE_COLUMNS
+    for row, label, score in zip(grouping.rows, grouping.row_labels, found.row_scores.tolist(), strict=True):
+        yield (
+            columns.ids[row],
+            grouping.names[label],
+            None if math.isnan(score) else score,
+            study.sets[columns.set_of_row[row]].name,
+        )

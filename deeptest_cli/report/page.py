@@ -1,0 +1,78 @@
+"""The report: one HTML page that needs no other file and no network."""
+
+from importlib.resources import files
+
+import jinja2
+
+from deeptest_cli import __version__
+from deeptest_cli.stats.result import Result
+from deeptest_cli.study.compare import Finding
+from deeptest_cli.study.examples import Gallery
+from deeptest_cli.study.explain import Explanation
+
+from . import figures, terminal
+from .methods import CITATION
+from .plots import PALETTE
+from .previews import preview
+from .text import plain
+
+MARKER = b'name="generator" content="deeptest'
+
+
+def _size_in_words(auc: float, low: float) -> str:
+    if low <= 0.5:
+        return "The interval includes chance, so single samples cannot be told apart with any confidence."
+    if auc >= 0.9:
+        return "The groups hardly overlap." if auc >= 0.97 else "The groups are well separated."
+    return "The groups overlap, but differ clearly." if auc >= 0.7 else "The groups overlap heavily."
+
+
+def render(
+    finding: Finding,
+    found: Explanation,
+    gallery: Gallery,
+    shuffled: Result | None,
+    methods: str,
+    command: str,
+) -> str:
+    """`shuffled` is a result with a permutation null to draw."""
+    examples = [example for group in gallery.typical for example in group]
+    hottest = max((float(grid.max()) for example in examples for grid in example.heat or ()), default=0.0)
+    typical = [[preview(example, max(hottest, 1e-12)) for example in group] for group in gallery.typical]
+    environment = jinja2.Environment(
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        finalize=lambda value: plain(value) if type(value) is str else value,
+    )
+    source = files(__package__)
+    template = (
+        source.joinpath("page.html")
+        .read_text("utf-8")
+        .replace("/* style */", source.joinpath("page.css").read_text("utf-8"))
+    )
+    return environment.from_string(template).render(
+        version=__version__,
+        palette=PALETTE,
+        finding=finding,
+        found=found,
+        names=found.grouping.names,
+        verdict=terminal.verdict(finding),
+        driver=terminal.driver_text(finding),
+        size_in_words=_size_in_words(found.effect.auc, found.effect.interval[0]),
+        statistics=terminal.statistics_rows(finding),
+        comparisons=terminal.comparison_rows(finding) if finding.comparisons else None,
+        score_plot=figures.score_plot(found),
+        map_plot=figures.map_plot(found),
+        null_plot=shuffled and figures.null_plot(shuffled),
+        shuffled=shuffled,
+        kind=next((example.kind for example in examples if example.kind), "none"),
+        typical=typical,
+        heated=[[shown for shown in group if shown.heat] for group in typical],
+        ambiguous=[preview(example, 1) for example in gallery.ambiguous],
+        notes=[*finding.notes, *gallery.notes],
+        methods=methods,
+        citation=CITATION,
+        command=command,
+    )

@@ -1,0 +1,123 @@
+"""Plots that go into files of their own: error rates and training curves."""
+
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import matplotlib
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, NullLocator
+
+from deeptest_cli.errors import UserError
+from deeptest_cli.store.atomic import check_target, marked_with, replacing
+
+from .text import plain
+
+if TYPE_CHECKING:
+    from deeptest_cli.study.power import Rates
+    from deeptest_cli.training.checkpoint import Epoch
+
+# Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
+PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#777777")
+MARKERS = "os^Dv<>P"
+MARKER = "deeptest plot"
+_METADATA = {
+    "png": {"Software": MARKER},
+    "svg": {"Creator": MARKER, "Date": None},
+    "pdf": {"Creator": MARKER, "CreationDate": None},
+}
+
+# A dollar sign in a group's name is text, not mathematics.
+matplotlib.rcParams.update(
+    {
+        "text.parse_math": False,
+        "svg.hashsalt": MARKER,
+        "axes.spines.top": False,
+        "axes.spines.right": False,
+        "legend.frameon": False,
+    }
+)
+warnings.filterwarnings("ignore", "Glyph .* missing from")
+
+
+def check_plot(path: Path, overwrite: bool) -> None:
+    if path.suffix.lower()[1:] not in _METADATA:
+        raise UserError(f"cannot draw {path}.", "End its name in .png, .svg or .pdf.")
+    check_target(path, marked_with(MARKER.encode()), overwrite)
+
+
+def save(figure: Figure, path: Path, dpi: int = 150) -> None:
+    kind = path.suffix.lower()[1:]
+    with replacing(path) as scratch:
+        figure.savefig(scratch, format=kind, dpi=dpi, metadata=_METADATA[kind])
+
+
+def draw_rates(axes: Any, results: Sequence["Rates"], kind: int) -> None:
+    """Type 1 or type 2 error against size, a line for each statistic."""
+    for index, stat in enumerate(dict.fromkeys(row.stat for row in results)):
+        rows = [row for row in results if row.stat == stat and getattr(row, f"type{kind}") is not None]
+        sizes, colour = [row.size for row in rows], PALETTE[index % 8]
+        style = {
+            "marker": MARKERS[index % 8],
+            "markersize": 4,
+            "linewidth": 1.2 if index else 2.2,
+            "linestyle": "--" if index > 7 else "-",
+        }
+        axes.plot(
+            sizes,
+            [getattr(row, f"type{kind}") for row in rows],
+            color=colour,
+            label=stat,
+            zorder=20 - index,
+            **style,
+        )
+        axes.fill_between(
+            sizes,
+            *([getattr(row, f"type{kind}_ci")[end] for row in rows] for end in (0, 1)),
+            color=colour,
+            alpha=0.13,
+            linewidth=0,
+        )
+    sizes = sorted({row.size for row in results})
+    axes.set_xscale("log")
+    axes.set_xticks(sizes, map(str, sizes))
+    axes.xaxis.set_minor_locator(NullLocator())
+    axes.set(
+        xlabel="samples in each group",
+        ylabel=f"type {kind} error",
+        ylim=(-0.02, 1.02) if kind == 2 else (0, None),
+    )
+
+
+def error_rates(results: Sequence["Rates"], alpha: float, title: str) -> Figure:
+    figure = Figure((9, 3.8), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    left.axhline(alpha, color="grey", linestyle=":")
+    draw_rates(left, results, 1)
+    left.set_ylim(0, max(left.get_ylim()[1], 2 * alpha))
+    draw_rates(right, results, 2)
+    right.legend()
+    figure.suptitle(plain(title)[:110])
+    return figure
+
+
+def training_curves(history: Sequence["Epoch"], best: int) -> Figure:
+    measures = ["loss", *(["accuracy"] if history and history[0].accuracy is not None else [])]
+    figure = Figure((4.5 * len(measures), 3.5), layout="constrained")
+    for axes, measure in zip(figure.subplots(1, len(measures), squeeze=False)[0], measures, strict=True):
+        for index, (label, prefix) in enumerate((("training", ""), ("validation", "validation_"))):
+            values = [getattr(epoch, prefix + measure) for epoch in history]
+            axes.plot(
+                range(1, len(values) + 1),
+                values,
+                color=PALETTE[index],
+                marker=MARKERS[index],
+                markersize=3,
+                label=label,
+            )
+        axes.axvline(best, color="grey", linestyle=":", label="kept")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.set(xlabel="epoch", ylabel=measure)
+        axes.legend()
+    return figure
