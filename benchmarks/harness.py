@@ -1,0 +1,40 @@
+"""What every benchmark needs: running the real command, and printing a table for the docs."""
+
+import itertools
+import json
+import subprocess
+import sys
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+OUT = Path(__file__).parent / "out"
+DEEPTEST = [sys.executable, "-m", "deeptest_cli"]
+NETS = {"DINOv2": "dinov2-small", "ResNet-50": "timm:resnet50.a1_in1k", "raw pixels": "raw"}
+
+
+def out(*parts: str) -> Path:
+    """A path under benchmarks/out, whose folder exists."""
+    path = OUT.joinpath(*parts)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    return path
+
+
+def deeptest(*arguments: object) -> Any:
+    """Run a command as a user would, and give its JSON."""
+    done = subprocess.run([*DEEPTEST, *map(str, arguments), "--json"], stdout=subprocess.PIPE, check=False)
+    if done.returncode:
+        raise SystemExit(done.returncode)
+    return json.loads(done.stdout)
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+    print()
+
+
+def embedded(source: Path, net: Path | str, *arguments: object) -> Path:
+    path = out("features", f"{source.stem}.{Path(net).stem.replace(':', '-')}.h5")
+    deeptest("embed", source, "--net", net, "-o", path, "--overwrite", "--quiet", *arguments)
+    return path

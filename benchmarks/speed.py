@@ -1,0 +1,218 @@
+"""Speed and memory, each beside a peer in the same run. Run it with nothing else running.
+
+python -m benchmarks.speed embed PHOTOS
+python -m benchmarks.speed repeat PHOTOS
+python -m benchmarks.speed media RECORDINGS SCANS
+python -m benchmarks.speed statistics --peers .peers/bin/python
+python -m benchmarks.speed commands CLASS_A CLASS_B
+python -m benchmarks.speed million
+"""
+
+import argparse
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from deeptest_cli import two_sample_test
+from deeptest_cli.nets import hub
+
+from .harness import DEEPTEST, embedded, out, print_table
+
+Row = Sequence[object]
+HERE = Path(__file__).parent
+
+
+@dataclass(frozen=True)
+class Run:
+    seconds: float
+    gigabytes: float
+    stdout: str
+    stderr: str
+
+
+def process(*command: object) -> Run:
+    """A whole process, from start to exit."""
+    with tempfile.TemporaryFile("w+") as stdout, tempfile.TemporaryFile("w+") as stderr:
+        start = time.perf_counter()
+        child = subprocess.Popen(list(map(str, command)), stdout=stdout, stderr=stderr)
+        _, child.returncode, usage = os.wait4(child.pid, 0)
+        seconds = time.perf_counter() - start
+        stdout.seek(0), stderr.seek(0)
+        if child.returncode:
+            raise SystemExit(stderr.read())
+        return Run(seconds, usage.ru_maxrss * 1024 / 1e9, stdout.read(), stderr.read())
+
+
+def medians(repeats: int, *actions: Callable[[], object]) -> list[float]:
+    """The actions take turns, so that a slow spell of the machine slows all alike."""
+    seconds = np.zeros((repeats, len(actions)))
+    for repeat, index in np.ndindex(seconds.shape):
+        start = time.perf_counter()
+        actions[index]()
+        seconds[repeat, index] = time.perf_counter() - start
+    return np.median(seconds, axis=0).tolist()
+
+
+def _resnet152_weights() -> Path:
+    """Random weights: speed does not depend on their values, and no download is needed."""
+    path = out("resnet152-random.pth")
+    code = (
+        "import sys, torch, torchvision; torch.manual_seed(0); net = torchvision.models.resnet152();"
+        "[layer.weight.data.fill_(0.1) for name, layer in net.named_modules() if name.endswith('bn3')];"
+        "torch.save(net.state_dict(), sys.argv[1])"
+    )
+    if not path.exists():
+        process(sys.executable, "-c", code, path)
+    return path
+
+
+def embed(options: argparse.Namespace) -> Iterator[Row]:
+    photos, plain = options.paths[0], [sys.executable, HERE / "plain_embed.py"]
+    weights = {
+        "resnet50": hub.weights_of("timm/resnet50.a1_in1k", "")[0],
+        "resnet152": _resnet152_weights(),
+        "dinov2-small": None,
+    }
+    for net, file in weights.items():
+        batch, gigaflop = process(*plain, photos, net, file, "tune").stdout.split()
+        peer = process(*plain, photos, net, file, batch, out("plain.npy")).seconds
+        expected = np.load(out("plain.npy"))
+        command = [*DEEPTEST, "embed", photos, "--net", net, *(["--weights", file] if file else []), "--no-cache"]
+        command += ["-o", out("speed.h5"), "--overwrite"]
+        for title, precision in (("fp32, first use", "fp32"), ("fp32", "fp32"), ("bf16", "bf16")):
+            seconds = process(*command, "--precision", precision).seconds
+            with h5py.File(out("speed.h5")) as result:
+                error = np.abs(result["features"][:] - expected).max()
+            details = f"{len(expected) * float(gigaflop) / seconds:.0f} GFLOP/s; features within {error:.0e}"
+            yield (
+                f"`embed`, {net}, {title}",
+                f"{seconds:.1f} s",
+                f"{peer:.1f} s (batch {batch})",
+                f"{peer / seconds:.1f}×",
+                details,
+            )
+
+
+def repeat(options: argparse.Namespace) -> Iterator[Row]:
+    folder = Path(os.environ["DEEPTEST_CACHE"], "photos")
+    shutil.copytree(options.paths[0], folder)
+    files = sorted(path for path in folder.rglob("*") if path.is_file())
+    command = ["embed", folder, "-o", folder.with_suffix(".h5"), "--json"]
+    whole = process(*DEEPTEST, *command).seconds
+    for title, count in (("ten new images", 10), ("1% of the files changed", len(files) // 100)):
+        for path in files[:count]:
+            path.write_bytes(path.read_bytes() + b"\0")
+        run = process(sys.executable, "-X", "importtime", *DEEPTEST[1:], *command)
+        torch = "imports torch" if " torch\n" in run.stderr else "torch is not imported"
+        details = f"{json.loads(run.stdout)['computed']} of {len(files)} computed; {torch}"
+        yield (
+            f"`embed` again, {title}",
+            f"{run.seconds:.1f} s",
+            f"{whole:.1f} s (the first run)",
+            f"{whole / run.seconds:.0f}×",
+            details,
+        )
+
+
+def media(options: argparse.Namespace) -> Iterator[Row]:
+    for folder in options.paths:
+        command = [*DEEPTEST, "embed", "--no-cache", "-o", out("speed.h5"), "--overwrite", "--json"]
+        process(*command, min(path for path in folder.rglob("*") if path.is_file()))
+        run = process(*command, folder)
+        count = json.loads(run.stdout)["computed"]
+        yield (
+            f"`embed`, {count} files of {folder.name}",
+            f"{run.seconds:.1f} s",
+            "",
+            "",
+            f"{count / run.seconds:.1f} files a second",
+        )
+
+
+def _features(rng: np.random.Generator, rows: int, dim: int) -> np.ndarray:
+    return np.tanh(rng.standard_normal((rows, dim), np.float32) * np.arange(1, dim + 1, dtype=np.float32) ** -0.5)
+
+
+def statistics(options: argparse.Namespace) -> Iterator[Row]:
+    rng = np.random.default_rng(0)
+    x, y = _features(rng, 1000, 2048), _features(rng, 1000, 2048)
+
+    def loop() -> None:
+        pooled = np.vstack([x, y]).astype(float)
+        for _ in range(1000):
+            order = rng.permutation(2000)
+            np.sum((pooled[order[:1000]].mean(axis=0) - pooled[order[1000:]].mean(axis=0)) ** 2)
+
+    size = "1000 + 1000 × 2048, 1000 permutations"
+    dmmd, fused, peer = medians(
+        3, *(lambda stat=stat: two_sample_test(x, y, stat, permutations=1000) for stat in ("dmmd", "fused")), loop
+    )
+    yield f"`dmmd`, {size}", f"{dmmd:.2f} s", f"{peer:.1f} s (a numpy loop)", f"{peer / dmmd:.0f}×", ""
+    if options.peers:
+        np.savez(out("peer-input.npz"), a=x, b=y)
+        peer = float(process(options.peers, HERE / "peers.py", "time", out("peer-input.npz")).stdout)
+        yield f"`fused`, {size}", f"{fused:.2f} s", f"{peer:.1f} s (alibi-detect's MMD)", f"{peer / fused:.0f}×", ""
+
+
+def commands(options: argparse.Namespace) -> Iterator[Row]:
+    sets = [embedded(folder, "dinov2-small") for folder in options.paths]
+    ours, peer = medians(
+        15,
+        lambda: process(*DEEPTEST, "test", *sets, "--stat", "dfda"),
+        lambda: process(sys.executable, "-c", "import numpy, h5py"),
+    )
+    yield "`test --stat dfda`", f"{ours:.2f} s", f"{peer:.2f} s (`import numpy, h5py`)", f"takes {ours / peer:.1f}×", ""
+    run = process(*DEEPTEST, "power", *sets, "--stat", "dmmd,dfda", "--sizes", "5,10,25,50,100")
+    yield "`power`, `dmmd` and `dfda`, 1000 runs, 5 sizes to 100", f"{run.seconds:.0f} s", "", "", ""
+    for title, flags in (("without heat maps", ["--no-heatmaps"]), ("with heat maps", [])):
+        run = process(*DEEPTEST, "explain", *sets, "-o", out("report.html"), *flags)
+        yield f"`explain`, {title}", f"{run.seconds:.1f} s", "", "", f"{out('report.html').stat().st_size / 1e6:.1f} MB"
+    rng = np.random.default_rng(0)
+    np.save(out("people.npy"), _features(rng, 1000, 384))
+    genotypes = rng.random((1000, 1000)) < rng.uniform(0.01, 0.5, 1000)
+    np.savetxt(
+        out("variants.csv"), genotypes, "%d", ",", header=",".join(f"rs{index}" for index in range(1000)), comments=""
+    )
+    run = process(*DEEPTEST, "test", out("people.npy"), "--table", out("variants.csv"), "--by", "rs*", "--stat", "dfda")
+    yield "`test --stat dfda`, 1,000 columns on 1,000 rows", f"{run.seconds:.1f} s", "", "", ""
+
+
+def million(options: argparse.Namespace) -> Iterator[Row]:
+    runs, rng = [], np.random.default_rng(0)
+    for rows in (100_000, 1_000_000):
+        paths = [Path(os.environ["DEEPTEST_CACHE"], f"{name}.h5") for name in "ab"]
+        for path in paths:
+            with h5py.File(path, "w") as file:
+                dataset = file.create_dataset("features", (rows, 384), np.float32)
+                for start in range(0, rows, 20_000):
+                    dataset[start : start + 20_000] = _features(rng, 20_000, 384)
+        runs.append(process(*DEEPTEST, "test", *paths))
+    tenth, whole = runs
+    yield (
+        "default `test`, 1,000,000 + 1,000,000 × 384",
+        f"{whole.seconds:.0f} s",
+        f"{tenth.seconds:.1f} s (a tenth of the rows)",
+        f"takes {whole.seconds / tenth.seconds:.1f}×",
+        f"peak memory {whole.gigabytes:.2f} GB",
+    )
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (embed, repeat, media, statistics, commands, million)}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("part", choices=parts)
+    parser.add_argument("paths", type=Path, nargs="*")
+    parser.add_argument("--peers", help="a Python that has alibi-detect")
+    parsed = parser.parse_args()
+    with tempfile.TemporaryDirectory(dir=out("cache").parent) as os.environ["DEEPTEST_CACHE"]:
+        print_table(["Work", "deeptest", "Peer", "Ratio", "Details"], parts[parsed.part](parsed))
