@@ -65,14 +65,13 @@ def audio(options: argparse.Namespace) -> None:
 def images(options: argparse.Namespace) -> None:
     others = sorted(path for path in options.folder.iterdir() if path.is_dir() and path.name not in options.tested)
     common = (*others, "--arch", "cnn6", "--size", 64, "--precision", options.precision)
-    budget = ("--minutes", options.minutes or 3)
     nets: dict[str, Path | str] = {
-        "`cnn6`, supervised": model("cnn6-supervised", *common, *budget),
-        "`cnn6`, autoencoder": model("cnn6-autoencoder", *common, *budget, "--objective", "autoencode"),
+        "`cnn6`, supervised": model("cnn6-supervised", *common, "--epochs", 50, "--patience", 50),
+        "`cnn6`, autoencoder": model("cnn6-autoencoder", *common, "--epochs", 10, "--objective", "autoencode"),
         "`cnn6`, untrained": model("cnn6-untrained", *common, *UNTRAINED),
         "raw pixels": "raw",
     }
-    print_power(nets, [options.folder / name for name in options.tested], [5, 10, 25], options.runs)
+    print_power(nets, [options.folder / name for name in options.tested], [10, 25, 50], options.runs)
 
 
 def scans(options: argparse.Namespace) -> None:
@@ -113,7 +112,7 @@ if __name__ == "__main__":
     parser.add_argument("experiment", choices=["audio", "images", "scans"])
     parser.add_argument("folder", type=Path)
     parser.add_argument("tested", nargs="+", help="the two tracks or classes, or the table of participants")
-    parser.add_argument("--minutes", type=float, help="of training, for each net")
+    parser.add_argument("--minutes", type=float, help="of training, for audio and scans")
     parser.add_argument("--precision", default="bf16", help="of training; fp32 is faster on a CPU without bf16")
     parser.add_argument("--runs", type=int, default=1000)
     parsed = parser.parse_args()

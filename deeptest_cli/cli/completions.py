@@ -1,8 +1,9 @@
 """`deeptest completions`: scripts written from the commands' definitions, static so that Tab never waits."""
 
+import inspect
 import re
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_args, get_origin
 
 import typer
 
@@ -37,7 +38,7 @@ def _flags(command: Any) -> list[Flag]:
     }
     flags = [Flag(["--help"], "Show the help", False, (), False, False)]
     for option in (parameter for parameter in command.params if parameter.param_type_name == "option"):
-        words = suggestions.get(option.name) or tuple(getattr(option.type, "choices", ()))
+        words = suggestions.get(option.name) or _choices(command, option)
         files = option.metavar in ("FILE", "DIR") or option.name == "net"
         names = [*option.opts, *option.secondary_opts]
         flags.append(
@@ -51,13 +52,15 @@ def _short(text: str) -> str:
     return re.sub(r"""[\]\['"`$\\]""", "", re.split(r"\.(?:\s|$)", text)[0]).replace(":", ",")
 
 
+def _choices(command: Any, parameter: Any) -> tuple[str, ...]:
+    """The words of a Literal annotation. Typer keeps them in a different place from one release to the next."""
+    kind = get_args(inspect.signature(command.callback).parameters[parameter.name].annotation)[0]
+    return next((get_args(part) for part in (kind, *get_args(kind)) if get_origin(part) is Literal), ())
+
+
 def _arguments(command: Any) -> tuple[str, ...]:
-    return tuple(
-        word
-        for each in command.params
-        if each.param_type_name == "argument"
-        for word in getattr(each.type, "choices", ())
-    )
+    arguments = (parameter for parameter in command.params if parameter.param_type_name == "argument")
+    return tuple(word for argument in arguments for word in _choices(command, argument))
 
 
 def _bash(commands: dict[str, Any]) -> list[str]:

@@ -62,7 +62,7 @@ def train(
     learning_rate: Annotated[
         float | None, flag("Default: by the architecture.", "--learning-rate", "--lr", panel=LOOP)
     ] = None,
-    no_augment: Annotated[bool, flag("Do not crop and mirror images at random.", "--no-augment", panel=LOOP)] = False,
+    no_augment: Annotated[bool, flag("Do not shift and mirror images at random.", "--no-augment", panel=LOOP)] = False,
     plot: Annotated[Path | None, flag("Draw the curves: PNG, SVG or PDF.", metavar="FILE")] = None,
     overwrite: Overwrite = False,
     json: Json = False,

@@ -75,6 +75,7 @@ class Reading:
         if not 0 <= (self.noise or 0) < math.inf:
             raise UserError(f"--noise {self.noise} is not a standard deviation.", "Give 0 or more.")
         rate = AM_RATE if am else preprocessing["rate"]
+        window: int | None
         if self.window is not None:
             if not 0.5 / rate < self.window <= LONGEST_WINDOW:
                 raise UserError(f"--window {self.window} is out of range.", f"Give seconds, up to {LONGEST_WINDOW}.")

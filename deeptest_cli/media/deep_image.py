@@ -95,7 +95,8 @@ def read_deep_tiff(path: Path) -> Samples | None:
             max(len(tiff.pages), page.imagedepth),
             int(page.tags.valueof("Orientation", 1)),
             alpha,
-            inverted=int(page.photometric) == 0,
+            # A float has no largest value to count down from; there the tag is a writer's default.
+            inverted=int(page.photometric) == 0 and white is not None,
             profile=None if colours == 4 else page.tags.valueof("InterColorProfile"),
             notes=notes,
         )

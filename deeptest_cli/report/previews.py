@@ -59,7 +59,7 @@ def preview(example: Example, hottest: float) -> Preview:
 
     return Preview(
         example,
-        _jpeg(np.hstack(slices(example.media, 160)[:, 1])),
+        _jpeg(np.hstack(list(slices(example.media, 160)[:, 1]))),
         "Sagittal, coronal and axial slices of",
         heat=heat,
     )

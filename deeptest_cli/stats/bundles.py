@@ -28,7 +28,7 @@ def _survey(pool: Pool, rng: np.random.Generator) -> tuple[Array, Array]:
     """Each row's nearest landmark, and its mean Gaussian kernel to some landmarks."""
     landmarks = pool.select(np.sort(rng.choice(pool.size, LANDMARKS, replace=False)))[rng.permutation(LANDMARKS)]
     width = width_at(distances_between(landmarks, landmarks))
-    landmarks = np.float32(landmarks / width)
+    landmarks = (landmarks / width).astype(np.float32)
     lengths = np.einsum("ij,ij->i", landmarks, landmarks)
     cells, centrality = np.empty(pool.size, np.int16), np.empty(pool.size)
     for rows, block in pool.blocks(adjusted=False):
@@ -95,7 +95,7 @@ def bundled_forms(pool: Pool, relabeller: Relabeller, options: Options) -> tuple
             tallies.reshape(-1, LANDMARKS) * heights,
         ]
         matrix = np.column_stack(parts)
-        held = [(slice(None), np.float32((matrix - matrix.mean(axis=0)) / np.sqrt(size)))]
+        held = [(slice(None), ((matrix - matrix.mean(axis=0)) / np.sqrt(size)).astype(np.float32))]
         relabeller, left_over = Relabeller(labels, Design(len(labels))), int(np.sum(~kept))
     elif not pool.streamed or pool.size * len(weights) <= 2 * MEMORY_VALUES:
         held = list(single_rows())

@@ -36,7 +36,7 @@ def _deal(labels: Array, strata: Array, rng: np.random.Generator) -> Array:
     least = counts.min(axis=0)
     if np.count_nonzero(least) >= 2 and np.median(least[least > 0]) < FOLDS:
         order = np.lexsort((rng.random(len(least)), least == 0))
-        return (np.argsort(order) % min(FOLDS, np.count_nonzero(least)))[strata]
+        return (np.argsort(order) % min(FOLDS, int(np.count_nonzero(least))))[strata]
     folds = np.empty(len(labels), np.intp)
     offsets = rng.integers(FOLDS, size=len(least))
     order = np.lexsort((rng.random(len(labels)), labels, strata))

@@ -44,7 +44,7 @@ def read_feature_table(name: str, path: Path) -> FeatureSet:
         if counts_rows or _ID_NAME.fullmatch(title) or _LABEL_NAME.fullmatch(title) or _is_text(cells, unreadable):
             text[title or "index"] = np.array(cells, object)
             continue
-        if bad := unreadable or np.flatnonzero(~np.isfinite(values)).tolist():
+        if bad := unreadable or np.flatnonzero(~np.isfinite(np.array(values))).tolist():
             raise UserError(
                 f"{name}, line {lines[bad[0]]} (row {bad[0]}, counting from 0): {title} holds "
                 f"{repr(cells[bad[0]]) if cells[bad[0]] else 'nothing'}, not a finite number.",

@@ -3,7 +3,7 @@
 import difflib
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from functools import cached_property, partial
@@ -75,7 +75,7 @@ class Columns:
     def files(self) -> Array:
         return np.concatenate([found.files for found in self.sets])
 
-    def label(self, row: int) -> str:
+    def label(self, row: int | np.integer) -> str:
         """A row as the user would look for it."""
         found = self.sets[self.set_of_row[row]]
         name = self.ids[row] if found.read_ids else f"row {self.ids[row]}"
@@ -114,7 +114,7 @@ class Columns:
         """The columns that names or globs such as 'rs*' stand for, each once."""
         found: list[str] = []
         for name in names:
-            among = [] if name in self._all else (self.table.columns if self.table else self._own)
+            among: Iterable[str] = () if name in self._all else (self.table.columns if self.table else self._own)
             found += [known for known in among if fnmatchcase(known, name)] or [self.spelled(name)]
         return list(dict.fromkeys(found))
 

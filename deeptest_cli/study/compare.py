@@ -96,6 +96,7 @@ def compare(study: Study, stats: Sequence[str], options: Options, correction: st
     warnings += [found for each in (result, *others) for found in each.warnings]
     design = [*top.notes, *design_notes(study, top)]
     notes += [*design, *leak_notes, *(note for each in (result, *others) for note in each.notes)]
+    notes += [note for found in comparisons for note in found.result.notes]
     unique = list(dict.fromkeys(warnings)), list(dict.fromkeys(notes))
     return Finding(
         top,
@@ -155,7 +156,9 @@ def _times(result: Result, factor: int) -> Result:
 
 
 def _columns(study: Study, warnings: list[Caution]) -> list[Grouping]:
-    groupings, trimmed, skipped = [], [], []
+    groupings: list[Grouping] = []
+    trimmed: list[str] = []
+    skipped: list[str] = []
     for by in study.by:
         try:
             groupings.append(study.grouping(by))

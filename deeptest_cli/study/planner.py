@@ -63,7 +63,8 @@ class Planner:
     def _complete(self, by: str | None, labels: Array) -> tuple[Array, tuple[Caution, ...]]:
         """Which rows have all that the test needs, and a warning for each reason that others do not."""
         columns, keep, cautions = self._columns, labels != -2, []
-        reasons = {f"no value of {name}": missing for name, missing in {by: labels == -1, **self._missing}.items()}
+        gaps = [(by, labels == -1), *self._missing.items()]
+        reasons = {f"no value of {name}": missing for name, missing in gaps}
         if columns.table and any(name in columns.table.columns for name in (by, *self._missing)):
             reasons = {f"no partner in {columns.table.path}": columns.table_rows < 0, **reasons}
         for reason, missing in reasons.items():
@@ -137,7 +138,7 @@ class Planner:
                 f"--paired cannot tell which of these belong together: {some(map(columns.label, twice))}.",
                 "Give each row of a group its own name, or say what a pair is with --unit COLUMN.",
             )
-        whole = (counts > 0).all(axis=1)[keys]
+        whole = counts.min(axis=1)[keys] > 0
         if not whole.any():
             raise UserError(
                 f"--paired found no id that is in every group (such as {columns.label(rows[0])} and "

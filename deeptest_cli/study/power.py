@@ -64,7 +64,8 @@ def _narrowed(features: Array) -> Array:
     if 2 * len(features) > features.shape[1]:
         return features
     distinct, copies = np.unique(features, axis=0, return_inverse=True)
-    return np.linalg.qr(np.subtract(distinct, distinct[0], dtype=float).T, "r").T[copies.reshape(-1)]
+    triangle = np.asarray(np.linalg.qr(np.subtract(distinct, distinct[0], dtype=float).T, "r"))
+    return triangle.T[copies.reshape(-1)]
 
 
 class Pilot:

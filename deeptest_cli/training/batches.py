@@ -14,7 +14,7 @@ from deeptest_cli.stats.result import Array
 from .decoded import Decoded
 
 MOST_SNIPPETS = {"training": 1 << 16, "validation": 1 << 13}  # in an epoch, so that checkpoints stay frequent
-LARGEST_ZOOM = 0.8  # the smallest share of an image's side that a random crop keeps
+LARGEST_SHIFT = 0.125  # of an image's side
 
 
 @dataclass(frozen=True)
@@ -23,8 +23,6 @@ class Batch:
     labels: Array
     weights: Array
     """Makes every class count alike. The mean over an epoch is 1."""
-    crops: Array | None = None
-    """For images in training: an affine map for each, which crops and may mirror it."""
 
 
 def stored_window(preprocessing: dict[str, Any]) -> int | None:
@@ -80,19 +78,16 @@ class Batches:
     def _batch(self, chosen: Array, rng: np.random.Generator) -> Batch:
         form, size = self._preprocessing["input"], self._preprocessing.get("size", 0)
         if self._window:
-            inputs = np.stack([self._snippet(*span, rng) for span in self._spans[chosen]])
+            inputs = np.stack([self._snippet(item, start, stop, rng) for item, start, stop in self._spans[chosen]])
             if self._noise:
                 spreads = np.float32(self._noise) * rng.random((len(inputs), 1), np.float32)
                 inputs += spreads * rng.standard_normal(inputs.shape, np.float32)
         else:
             shape = {"image": (3, size, size), "grid": (size,) * 3, "features": (size,)}[form]
             inputs = np.stack([self._data[item].reshape(shape) for item in self._spans[chosen, 0]], dtype=np.float32)
-        return Batch(
-            inputs,
-            self._labels[chosen],
-            self._weights[chosen],
-            _crops(len(chosen), rng) if self._augment else None,
-        )
+        if self._augment:
+            inputs = np.stack([_moved(image, rng) for image in inputs])
+        return Batch(inputs, self._labels[chosen], self._weights[chosen])
 
     def _snippet(self, item: int, start: int, stop: int, rng: np.random.Generator) -> Array:
         assert self._window
@@ -104,9 +99,10 @@ class Batches:
         return np.pad(samples, (0, length - len(samples)))
 
 
-def _crops(count: int, rng: np.random.Generator) -> Array:
-    zoom = rng.uniform(LARGEST_ZOOM, 1, (count, 2))
-    maps = np.zeros((count, 2, 3), np.float32)
-    maps[:, 0, 0], maps[:, 1, 1] = zoom[:, 0] * rng.choice([-1, 1], count), zoom[:, 1]
-    maps[:, :, 2] = rng.uniform(-1, 1, (count, 2)) * (1 - zoom)
-    return maps
+def _moved(image: Array, rng: np.random.Generator) -> Array:
+    """Shifted by whole pixels, and perhaps mirrored. Resampling would blur the texture that the net meets later."""
+    size = image.shape[1]
+    margin = round(LARGEST_SHIFT * size)
+    top, left = rng.integers(2 * margin + 1, size=2)
+    padded = np.pad(image, ((0, 0), (margin, margin), (margin, margin)), "reflect")
+    return padded[:, top : top + size, left : left + size][:, :, :: rng.choice([-1, 1])]

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from deeptest_cli import machine
 from deeptest_cli.embedding.onnx_runtime import examples
@@ -59,9 +58,6 @@ class Learner:
         inputs, labels, weights = (
             torch.from_numpy(array).to(self.device) for array in (batch.inputs, batch.labels, batch.weights)
         )
-        if batch.crops is not None:
-            grid = functional.affine_grid(torch.from_numpy(batch.crops).to(self.device), inputs.shape, False)
-            inputs = functional.grid_sample(inputs, grid, padding_mode="border", align_corners=False)
         with torch.autocast(self.device.type, torch.bfloat16, enabled=self._half):
             losses, right = self.head(torch.tanh(self.encoder(inputs)), inputs, labels)
         return losses @ weights, None if right is None else right.float() @ weights

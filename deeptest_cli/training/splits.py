@@ -71,13 +71,14 @@ def split(data: Decoded, plan: Plan, window: int | None) -> Split:
         used = np.setdiff1d(used, held)
     checked = _set_aside(used, data, plan.validation, f"validation {seed}")
     lengths = np.diff(data.offsets)
-    training, validation = [], [(item, 0, lengths[item]) for item in checked]
+    training: list[tuple[int, int, int]] = []
+    validation = [(item, 0, lengths[item]) for item in checked]
     rng = np.random.default_rng([seed, 0])
     covered = set(corpus.labels[checked])
     for item in np.setdiff1d(used, checked):
-        count = min(STRETCHES, lengths[item] // window) if window and corpus.labels[item] not in covered else 1
-        edges = np.linspace(0, lengths[item], max(count, 1) + 1).astype(int)
-        aside = rng.permutation(count)[: min(max(round(plan.validation * count), 1), count - 1)] if count > 1 else []
+        count = max(min(STRETCHES, lengths[item] // window), 1) if window and corpus.labels[item] not in covered else 1
+        edges = np.linspace(0, lengths[item], count + 1).astype(int)
+        aside = rng.permutation(count)[: min(max(round(plan.validation * count), 1), count - 1)]
         for index, (start, stop) in enumerate(pairwise(edges)):
             (validation if index in aside else training).append((item, start, stop))
     if not validation or len(training) < 2:

@@ -1,0 +1,33 @@
+# `make demo` and `make test` do all their own set-up, in a virtual environment of their own.
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint completions
+
+demo: $(VENV)/installed
+	$(BIN)/deeptest demo
+
+test: $(VENV)/installed-dev
+	$(BIN)/pytest -q -n auto --maxprocesses 4
+
+lint: $(VENV)/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+completions: $(VENV)/installed
+	$(BIN)/deeptest completions bash > completions/deeptest.bash
+	$(BIN)/deeptest completions zsh > completions/_deeptest
+	$(BIN)/deeptest completions fish > completions/deeptest.fish
+
+$(BIN)/pip:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/installed: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -e .
+	touch $@
+
+$(VENV)/installed-dev: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -e '.[dev]'
+	touch $@ $(VENV)/installed
