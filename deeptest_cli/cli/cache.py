@@ -11,7 +11,7 @@ from .flags import Json, Quiet, flag
 
 
 def cache(
-    action: Annotated[Literal["show", "clear"], typer.Argument(help="What to do.", metavar="[show|clear]")] = "show",
+    action: Annotated[Literal["show", "clear"], typer.Argument(help="What to do.")] = "show",
     clear: Annotated[bool, flag("The same as 'cache clear'.", "--clear")] = False,
     json: Json = False,
     quiet: Quiet = False,

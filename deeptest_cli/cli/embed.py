@@ -20,7 +20,7 @@ CLUSTER = "Beyond one machine"
 def embed(
     inputs: Annotated[
         list[str],
-        typer.Argument(help="Folders, files, or - for paths on stdin.", metavar="INPUT...", show_default=False),
+        typer.Argument(help="Folders, files, or - for paths on stdin.", metavar="INPUT", show_default=False),
     ],
     data: EmbedFlags,
     output: Annotated[

@@ -37,7 +37,7 @@ Quiet = Annotated[bool, flag("Print no progress or notes.", "--quiet", "-q")]
 Json = Annotated[bool, flag("Print one JSON document.", "--json")]
 Csv = Annotated[bool, flag("Print the table as CSV.", "--csv")]
 Overwrite = Annotated[bool, flag("Replace a file that this command did not write.", "--overwrite")]
-Seed = Annotated[int, flag("Decides everything random. Default: 0.", min=0, max=2**32 - 1, metavar="N")]
+Seed = Annotated[int, flag("Decides everything random. Default: 0.", min=0, metavar="N")]
 Net = Annotated[str | None, flag("The network; 'deeptest nets' lists them.", panel=NETWORK, metavar="NAME")]
 Stats = Annotated[
     list[str] | None,
@@ -51,7 +51,7 @@ Sets = Annotated[
     list[str],
     typer.Argument(
         help="Embedding files, data folders, or .npy, .npz, .csv, .tsv or HDF5 features.",
-        metavar="SET...",
+        metavar="SET",
         show_default=False,
     ),
 ]
@@ -211,7 +211,7 @@ class StatFlags:
     ] = None
     permutations: Annotated[
         int | None,
-        flag("Default: 9999, more where alpha needs it.", panel=STATISTIC, min=1, max=10**8, metavar="B"),
+        flag("Default: 9999, more where alpha needs it.", panel=STATISTIC, min=1, metavar="B"),
     ] = None
     pca_dim: Annotated[
         int | None, flag("For dfda. Default: the paper's √(N/2).", panel=STATISTIC, min=1, metavar="K")

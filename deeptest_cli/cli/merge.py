@@ -13,9 +13,7 @@ from .flags import Json, Overwrite, Quiet, flag
 
 
 def merge(
-    shards: Annotated[
-        list[Path], typer.Argument(help="Every shard of one run.", metavar="SHARD...", show_default=False)
-    ],
+    shards: Annotated[list[Path], typer.Argument(help="Every shard of one run.", metavar="SHARD", show_default=False)],
     output: Annotated[
         Path | None, flag("Default: the folder's name plus .h5.", "--output", "-o", metavar="FILE")
     ] = None,

@@ -38,6 +38,8 @@ def test(
         show(json_text(documents.finding_document(finding)))
     elif csv:
         show(csv_text(documents.finding_table(finding)))
+        for note in finding.notes:
+            console.note(note)
     else:
         show_lines(terminal.finding_lines(finding))
     console.cautions(finding.warnings)

@@ -18,9 +18,7 @@ LOOP = "Training"
 def train(
     inputs: Annotated[
         list[str],
-        typer.Argument(
-            help="Folders with a subfolder per class, or feature files.", metavar="DIR...", show_default=False
-        ),
+        typer.Argument(help="Folders with a subfolder per class, or feature files.", metavar="DIR", show_default=False),
     ],
     data: DataFlags,
     table: TableFlags,

@@ -4,7 +4,7 @@ import dataclasses
 import inspect
 import os
 from collections.abc import Callable
-from typing import Any
+from typing import Any, get_args
 
 import typer
 
@@ -25,6 +25,10 @@ def as_command(function: Callable[..., None]) -> Callable[..., None]:
             parameters += inspect.signature(groups[parameter.name]).parameters.values()
         else:
             parameters.append(parameter)
+
+    for kind, details in (get_args(parameter.annotation) for parameter in parameters):
+        if kind in (bool, bool | None):
+            details.metavar = " "  # or the help would show a switch as if it took a value
 
     def command(**values: Any) -> None:
         for name, group in groups.items():

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from deeptest_cli.stats.result import Result
 from deeptest_cli.study.explain import Explanation
@@ -64,6 +64,7 @@ def null_plot(result: Result) -> str:
     if ends[0] > 0 and ends[1] > 100 * ends[0]:
         edges = np.geomspace(*ends, 50)
         axes.set_xscale("log")
+        axes.xaxis.set_major_locator(LogLocator(numticks=4))
         axes.xaxis.set_major_formatter("{x:g}")
         axes.xaxis.set_minor_formatter(NullFormatter())
     else:

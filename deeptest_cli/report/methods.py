@@ -8,6 +8,7 @@ from deeptest_cli.study.compare import Finding
 from deeptest_cli.study.explain import Explanation
 from deeptest_cli.study.study import Study
 
+from .terminal import group_prefix
 from .text import p_text
 
 CITATION = (
@@ -60,9 +61,8 @@ def paragraph(study: Study, finding: Finding, found: Explanation) -> str:
     floor = ", the smallest value these permutations can give" * result.at_floor
     sentences = [
         _features(study, finding.dim),
-        f"We compared {f'the {grouping.by} groups ' * bool(grouping.by)}{groups} with the "
-        f"{STATISTICS[result.stat].title}{components} "
-        f"of deeptest {__version__}, which builds on Kirchler et al. (2020), against {null} "
+        f"We compared {group_prefix(grouping)}{groups} in deeptest {__version__}, which builds on Kirchler et al. "
+        f"(2020), using the {STATISTICS[result.stat].title}{components} against {null} "
         f"(seed {finding.options.seed}, α = {finding.options.alpha:g}).",
         *finding.design,
         f"P-values of the {len(finding.comparisons):,} comparisons were adjusted ({finding.correction})."

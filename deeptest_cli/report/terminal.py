@@ -21,13 +21,17 @@ DRIVERS = {
 }
 
 
+def group_prefix(grouping: Grouping) -> str:
+    """What goes before the groups' names in a sentence. The halves of a cut name their column already."""
+    if grouping.by is None:
+        return ""
+    return "the groups " if grouping.names[0].startswith(f"{grouping.by} ") else f"the {grouping.by} groups "
+
+
 def subject(grouping: Grouping) -> str:
-    """The groups, as a sentence names them."""
     names = grouping.names
     listed = f"{', '.join(names[:-1])} and {names[-1]}" if len(names) <= 4 else some(names, 3)
-    return (
-        f"the {grouping.by} groups {listed}" if grouping.by and not names[0].startswith(f"{grouping.by} ") else listed
-    )
+    return group_prefix(grouping) + listed
 
 
 def verdict(finding: Finding) -> str:

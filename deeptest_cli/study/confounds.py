@@ -12,18 +12,17 @@ from deeptest_cli.stats.result import Array, Caution, InputError, Options
 from .grouping import Grouping
 from .study import Study
 
-# A column of the study, its title, and whether its values are categories.
+# Each property's title, its columns, and whether their values are categories.
 PROPERTIES = (
-    ("format", "file format", True),
-    ("jpeg_quality", "JPEG quality", False),
-    ("width", "image size (width)", False),
-    ("height", "image size (height)", False),
-    ("bit_depth", "bit depth", True),
-    ("sample_rate", "sample rate", True),
-    ("channels", "number of channels", True),
-    ("duration", "duration", False),
-    ("voxel_size", "voxel size", True),
-    ("contrast", "contrast", True),
+    ("file format", ("format",), True),
+    ("JPEG quality", ("jpeg_quality",), False),
+    ("image size", ("width", "height"), False),
+    ("bit depth", ("bit_depth",), True),
+    ("sample rate", ("sample_rate",), True),
+    ("number of channels", ("channels",), True),
+    ("duration", ("duration",), False),
+    ("voxel size", ("voxel_size",), True),
+    ("contrast", ("contrast",), True),
 )
 FALSE_ALARMS = 0.02  # over all properties: a warning that often fires for nothing is ignored
 MOST_ROWS = 2000  # of a group, in a plain design
@@ -38,40 +37,40 @@ def confounds(study: Study, grouping: Grouping) -> list[Caution]:
     if all(found.windowed for found in study.sets):
         handled.add("duration")
     sample = _sample(grouping)
-    varying = []
-    for name, title, categorical in PROPERTIES:
-        if name not in handled and all(found.recipe and name in found.meta for found in study.sets):
-            values = np.concatenate([found.meta[name] for found in study.sets])[grouping.rows[sample]]
-            codes = codes_of(values)
-            if codes.max() > 0 and not (values.dtype.kind == "f" and _constant_where_known(values)):
-                varying.append((name, title, categorical, values, codes))
+    labels, varying = grouping.row_labels[sample], []
+    for title, names, categorical in PROPERTIES:
+        if handled.isdisjoint(names) and all(found.recipe and names[0] in found.meta for found in study.sets):
+            rows = grouping.rows[sample]
+            columns = [np.concatenate([found.meta[name] for found in study.sets])[rows] for name in names]
+            if any(map(_varies, columns)):
+                varying.append((title, names, categorical, columns))
 
-    labels = grouping.row_labels[sample]
     cautions = []
-    for name, title, categorical, values, codes in varying:
-        if _differs(grouping, sample, _encoded(codes, categorical), FALSE_ALARMS / len(varying)) or (
-            categorical and grouping.design.plain and _mirrors(codes, labels)
+    for title, names, categorical, columns in varying:
+        codes = list(map(codes_of, columns))
+        encoded = np.hstack([_encoded(each, categorical) for each in codes])
+        if (grouping.design.plain and _mirrors(codes, labels)) or _differs(
+            grouping, sample, encoded, FALSE_ALARMS / len(varying)
         ):
-            summaries = [_summary(values[labels == label], categorical) for label in range(len(grouping.names))]
             details = "; ".join(
-                f"{group}: {text}" for group, text in list(zip(grouping.names, summaries, strict=True))[:4]
+                f"{group}: {_summary([column[labels == label] for column in columns], categorical)}"
+                for label, group in enumerate(grouping.names[:4])
             )
-            overlap = set(codes[labels == 0]) & set(codes[labels != 0]) if categorical else _overlap(values, labels)
-            remedy = (
-                f"pass --{'strata' if categorical else 'adjust'} {name}" if overlap else "make all the files in one way"
-            )
-            cautions.append(
-                Caution(
-                    "confound",
-                    f"The groups differ in {title} ({details}), which alone can separate them; {remedy}.",
-                )
-            )
+            if categorical:
+                overlap = bool(set(codes[0][labels == 0]) & set(codes[0][labels != 0]))
+            else:
+                overlap = all(_overlap(column, labels) for column in columns)
+            flag = "--strata" if categorical else "--adjust"
+            remedy = f"pass {flag} {','.join(names)}" if overlap else "make all the files in one way"
+            message = f"The groups differ in {title} ({details}), which alone can separate them; {remedy}."
+            cautions.append(Caution("confound", message))
     return cautions + _separating_covariates(study, grouping)
 
 
-def _constant_where_known(values: Array) -> bool:
-    """A JPEG quality that only the JPEGs have says no more than the format does."""
-    return len(np.unique(values[~np.isnan(values)])) < 2
+def _varies(values: Array) -> bool:
+    """NaN does not count: a JPEG quality that only the JPEGs have says no more than the format does."""
+    known = values[~np.isnan(values)] if values.dtype.kind == "f" else values
+    return bool((known != known[:1]).any())
 
 
 def _sample(grouping: Grouping) -> Array:
@@ -102,9 +101,9 @@ def _differs(grouping: Grouping, sample: Array, encoded: Array, alpha: float) ->
         return False
 
 
-def _mirrors(codes: Array, labels: Array) -> bool:
+def _mirrors(codes: list[Array], labels: Array) -> bool:
     """Each group has one value. In tiny groups no test could show it."""
-    return len(set(zip(codes.tolist(), labels.tolist(), strict=True))) == labels.max() + 1
+    return len(set(zip(labels.tolist(), *(each.tolist() for each in codes), strict=True))) == labels.max() + 1
 
 
 def _overlap(values: Array, labels: Array) -> bool:
@@ -112,10 +111,11 @@ def _overlap(values: Array, labels: Array) -> bool:
     return all(map(len, groups)) and max(map(np.min, groups)) <= min(map(np.max, groups))
 
 
-def _summary(values: Array, categorical: bool) -> str:
+def _summary(columns: list[Array], categorical: bool) -> str:
+    values = columns[0]
     if not categorical:
-        known = values[~np.isnan(values)]
-        return f"median {np.median(known):.4g}, mean {known.mean():.4g}" if len(known) else "none"
+        known = ~np.isnan(values)
+        return "mean " + " × ".join(f"{column[known].mean():.4g}" for column in columns) if known.any() else "none"
     names = [
         f"{value:g}".replace("nan", "none") if isinstance(value, float) else value or "none"
         for value in values.tolist()

@@ -58,7 +58,24 @@ class Planner:
         if grouping.units is not None:
             grouping = self._averaged(grouping)
         _check_sizes(grouping, 2)
-        return grouping
+        return replace(grouping, cautions=grouping.cautions + self._idle_strata(grouping))
+
+    def _idle_strata(self, grouping: Grouping) -> tuple[Caution, ...]:
+        """A misspelt site is a stratum of its own, and would drop out of the test without a word."""
+        if not self._strata or grouping.strata is None:
+            return ()
+        strata, groups = grouping.design.strata, len(grouping.names)
+        idle = np.bincount(np.unique(strata * groups + grouping.labels) // groups)[strata] == 1
+        if not idle.any():
+            return ()
+        owners = grouping.observation_of_row
+        rows = grouping.rows[idle[owners] & (owners >= 0)]
+        names = sorted(set(map(" ".join, zip(*(self._columns[name][rows] for name in self._strata), strict=True))))
+        message = (
+            f"Strata that hold one group only ({some(names)}) add nothing to the test, "
+            f"which rests on the other {counted(int(np.sum(~idle)), 'observation')}; check their spelling."
+        )
+        return (Caution("unmatched", message),)
 
     def _complete(self, by: str | None, labels: Array) -> tuple[Array, tuple[Caution, ...]]:
         """Which rows have all that the test needs, and a warning for each reason that others do not."""

@@ -30,7 +30,7 @@ class Learner:
         torch.set_num_threads(machine.usable_cores())
         self.device = torch.device(machine.resolve_device(plan.settings.device))
         self._half = plan.settings.precision == "bf16"
-        torch.manual_seed(plan.settings.seed)
+        torch.manual_seed(plan.settings.seed % 2**63)
         self.encoder = blueprint.base.build() if blueprint.base else architectures.encoder(blueprint.architecture)
         if blueprint.base and getattr(getattr(self.encoder, "model", None), "pooler", True) is None:
             spec = {**blueprint.architecture["spec"], "unpooled": True}

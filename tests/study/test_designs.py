@@ -41,6 +41,11 @@ def test_strata_equal_the_python_function(cli):
     assert found["p_value"] == two_sample_test(rows[:20], rows[20:], "dfda", strata=who).p_value
 
 
+def test_a_stratum_of_one_group_is_named(cli):
+    named_rows("x.npz", [*(f"{'ab'[row % 2]}_1_{row}" for row in range(12)), "a_7_0"], normal(0, 13))
+    assert "one group only (7)" in cli.warnings(f"test x.npz {PATTERN} --by group --strata who")["unmatched"]
+
+
 def test_pairs_match_by_id_not_by_order(cli):
     x, y = normal(0, 10), normal(1, 10, shift=0.3)
     named_rows("x.npz", [*(f"{index}.png" for index in range(10)), "lone.png"], np.vstack([x, x[:1] + 1]))
