@@ -110,7 +110,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("data", type=Path)
     parser.add_argument("--runs", type=int, default=400)
-    parser.add_argument("--seed", type=int, default=0, help="chooses the classes and shares; 1 chose the members")
+    parser.add_argument("--seed", type=int, default=2, help="draws the tasks; 0 and 1 served to design fused")
     options = parser.parse_args()
     SUITE.extend(build(options.data, np.random.default_rng(options.seed)))
     with multiprocessing.get_context("fork").Pool(machine.usable_cores()) as workers:

@@ -20,7 +20,7 @@ class Member:
 
 
 LINEAR = (
-    Member("mean", 1, "mean"),
+    Member("mean", 3, "mean"),
     Member("four dimensions", 1, "mean"),
     Member("leading components", 1, "subtle"),
     Member("mild ridge", 2, "subtle"),

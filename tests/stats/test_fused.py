@@ -12,7 +12,7 @@ from deeptest_cli.stats.labellings import Dense
 from deeptest_cli.stats.pool import Pool
 from tests.samples import most_alarms, normal
 
-WEIGHTS = np.array([1, 1, 1, 2, 1.5, 1, 1, 1])
+WEIGHTS = np.array([3, 1, 1, 2, 1.5, 1, 1, 1])
 
 
 def plain_members(rows, labellings):
