@@ -11,13 +11,19 @@ _STEP = 0.04
 
 
 def log_chi2_tail(statistic: float, freedom: int) -> float:
-    """log P(χ² ≥ statistic)."""
-    from scipy.special import chdtrc
+    """log P(χ² ≥ statistic), by the finite series that whole degrees of freedom have.
 
+    scipy's underflows, and importing it would take longer than the rest of a small test.
+    """
     if freedom == 0 or statistic <= 0:
         return 0.0
-    tail = float(chdtrc(freedom, statistic))
-    return math.log(tail) if tail > 1e-290 else log_weighted_chi2_tail(statistic, np.ones(1), freedom)
+    half = statistic / 2
+    terms = [(shape - 1) * math.log(half) - half - math.lgamma(shape) for shape in np.arange(freedom / 2, 0.75, -1)]
+    if freedom % 2 and half < 600:
+        terms.append(math.log(math.erfc(math.sqrt(half))))
+    elif freedom % 2:
+        terms.append(-half - math.log(math.pi * half) / 2 + math.log1p(-0.5 / half + 0.75 / half**2))
+    return min(float(np.logaddexp.reduce(terms)), 0.0)
 
 
 def log_weighted_chi2_tail(statistic: float, weights: Array, freedom: int = 1) -> float:

@@ -133,7 +133,14 @@ def test_weighted_tail_equals_a_convolution():
     assert np.exp(log_weighted_chi2_tail(80, np.array([3.0, 1.0]))) == pytest.approx(expected[0], rel=1e-5)
 
 
+@pytest.mark.parametrize("freedom", [1, 2, 7, 14, 1001])
+def test_chi_squared_tail_equals_scipys(freedom):
+    for x in (1e-9, 0.3, freedom, 90, 1100, 1300):
+        assert log_chi2_tail(x, freedom) == pytest.approx(stats.chi2.logsf(x, freedom), rel=1e-10, abs=1e-11)
+
+
 def test_tail_stays_exact_past_underflow():
+    assert log_chi2_tail(10_000, 1) == pytest.approx(np.log(2) + stats.norm.logsf(100), rel=1e-12)
     assert log_chi2_tail(10_000, 2) == pytest.approx(-5000)
 
 
