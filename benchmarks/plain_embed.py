@@ -59,13 +59,13 @@ def tune(model: Callable[[torch.Tensor], torch.Tensor], paths: list[Path]) -> No
 
     def seconds(batch: int) -> float:
         start = time.perf_counter()
-        embed(model, paths[:64], batch)
+        embed(model, paths[:32], batch)
         return time.perf_counter() - start
 
     # The counter does not see inside the CPU's fused attention.
     with sdpa_kernel(SDPBackend.MATH), FlopCounterMode(display=False) as counter:
         model(Photos(paths)[0][None])
-    print(min((1, 2, 4, 8, 16, 32), key=seconds), counter.get_total_flops() / 1e9)
+    print(min((1, 2, 4, 8, 32), key=seconds), counter.get_total_flops() / 1e9)
 
 
 if __name__ == "__main__":

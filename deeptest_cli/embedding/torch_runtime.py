@@ -2,7 +2,6 @@
 
 import contextlib
 import threading
-import warnings
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from deeptest_cli.nets.net import Net
 from deeptest_cli.stats.result import Array
 
 from .onnx_runtime import examples
+from .torch_tuning import fold_batch_norm, with_packed_weights
 
 DTYPES = {"fp32": torch.float32, "bf16": torch.bfloat16, "fp16": torch.float16}
 
@@ -35,10 +35,11 @@ class TorchRuntime:
         self._turn: Any = threading.Lock() if self._on_gpu else contextlib.nullcontext()
         module = net.build()
         if net.preprocessing["input"] == "image":
-            module = _fold_batch_norm(module).to(memory_format=torch.channels_last)
+            module = fold_batch_norm(module).to(memory_format=torch.channels_last)
         self._module = module.to(self._device, self._dtype)
         if not self._on_gpu and precision != "fp32" and net.preprocessing["input"] == "image":
-            self._module = _frozen(self._module, self._tensor(examples(net.preprocessing)[0]))
+            torch.set_num_threads(1)
+            self._module = with_packed_weights(self._module, self._tensor(examples(net.preprocessing)[0]))
 
     def _tensor(self, batch: Array) -> Any:
         tensor = torch.from_numpy(np.require(batch, requirements="W"))
@@ -67,26 +68,3 @@ class TorchRuntime:
                     "Try --precision fp32 or another --net.",
                 ) from error
         return np.concatenate(outputs)
-
-
-def _fold_batch_norm(module: Any) -> Any:
-    """Merge each batch norm into the convolution before it, while both are still float32."""
-    if not any(isinstance(layer, torch.nn.BatchNorm2d) for layer in module.modules()):
-        return module
-    from torch.fx.experimental.optimization import fuse
-
-    try:
-        return fuse(module).eval()
-    except Exception:  # not every model can be traced
-        return module
-
-
-def _frozen(module: Any, example: Any) -> Any:
-    """A traced copy, which runs outside Python's global lock, if it gives the same features."""
-    with contextlib.suppress(Exception), warnings.catch_warnings(), torch.no_grad():
-        warnings.simplefilter("ignore")
-        traced = torch.jit.freeze(torch.jit.trace(module, example, check_trace=False))
-        other = example.flip(-1)
-        if all(torch.equal(traced(other), module(other)) for _ in range(3)):
-            return traced
-    return module
