@@ -24,10 +24,7 @@ HEADLINE = ("fused", "dmmd", "dfda", "c2st", "mmd", "me")
 
 def measure(folders: list[Path], net: str, options: argparse.Namespace) -> list[Rates]:
     sets = [embedded(folder, net) for folder in folders]
-    found = deeptest(
-        "power", *sets, "--stat", ",".join(STATISTICS), "--sizes", options.sizes, "--runs", options.runs, "-q"
-    )
-    rates = [Rates(**row) for row in found["results"]]
+    peers = None
     if options.peers:
         arrays = out("peer-input.npz")
         np.savez(arrays, **{key: open_features(str(path)).features[:] for key, path in zip("ab", sets, strict=True)})
@@ -39,7 +36,13 @@ def measure(folders: list[Path], net: str, options: argparse.Namespace) -> list[
             options.sizes,
             str(options.runs),
         ]
-        for size, hits in json.loads(subprocess.check_output(command)).items():
+        peers = subprocess.Popen(command, stdout=subprocess.PIPE)
+    found = deeptest(
+        "power", *sets, "--stat", ",".join(STATISTICS), "--sizes", options.sizes, "--runs", options.runs, "-q"
+    )
+    rates = [Rates(**row) for row in found["results"]]
+    if peers:
+        for size, hits in json.loads(peers.communicate()[0]).items():
             for name, count in hits.items():
                 misses = options.runs - count
                 rates.append(
@@ -64,7 +67,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folders", type=Path, nargs="+", help="class folders, two by two")
     parser.add_argument("--peers", help="a Python that has hyppo and alibi-detect")
-    parser.add_argument("--sizes", default="5,10,15,25,50")
+    parser.add_argument("--sizes", default="5,10,25,50")
     parser.add_argument("--runs", type=int, default=200)
     options = parser.parse_args()
     if len(options.folders) % 2:

@@ -85,17 +85,21 @@ def embed(options: argparse.Namespace) -> Iterator[Row]:
     }
     for net, file in weights.items():
         batch, gigaflop = process(*plain, photos, net, file, "tune").stdout.split()
-        peer = process(*plain, photos, net, file, batch, out("plain.npy")).seconds
-        expected = np.load(out("plain.npy"))
-        command = [*DEEPTEST, "embed", photos, "--net", net, *(["--weights", file] if file else []), "--no-cache"]
-        command += ["-o", out("speed.h5"), "--overwrite"]
-        for title, precision in (("fp32, first use", "fp32"), ("fp32", "fp32"), ("bf16", "bf16")):
-            seconds = process(*command, "--precision", precision).seconds
-            with h5py.File(out("speed.h5")) as result:
+        ours = [*DEEPTEST, "embed", photos, "--net", net, *(["--weights", file] if file else []), "--no-cache"]
+        commands = [
+            [*plain, photos, net, file, batch, out("plain.npy")],
+            *([*ours, "--precision", name, "-o", out(f"{name}.h5"), "--overwrite"] for name in ("fp32", "bf16")),
+        ]
+        # The three take turns, and each keeps its best time. Only the first round has to export the graph.
+        rounds = np.array([[process(*command).seconds for command in commands] for _ in range(3)])
+        expected, (peer, *best) = np.load(out("plain.npy")), rounds.min(axis=0)
+        for name, seconds in zip(("fp32", "bf16"), best, strict=True):
+            with h5py.File(out(f"{name}.h5")) as result:
                 error = np.abs(result["features"][:] - expected).max()
             details = f"{len(expected) * float(gigaflop) / seconds:.0f} GFLOP/s; features within {error:.0e}"
+            details += f"; {rounds[0, 1]:.0f} s at first use" if name == "fp32" else ""
             yield (
-                f"`embed`, {net}, {title}",
+                f"`embed`, {net}, {name}",
                 f"{seconds:.1f} s",
                 f"{peer:.1f} s (batch {batch})",
                 f"{peer / seconds:.1f}×",
