@@ -5,6 +5,7 @@ python peers.py time FILE.npz                prints alibi-detect's seconds for 1
 """
 
 import json
+import os
 import sys
 import time
 import warnings
@@ -47,3 +48,5 @@ if __name__ == "__main__":
         start = time.perf_counter()
         alibi_detect(a, b, 1000)
         print(time.perf_counter() - start)
+    sys.stdout.flush()
+    os._exit(0)  # after many calls, these libraries take minutes to shut down
