@@ -1,6 +1,6 @@
 """How the library tells whoever is watching what it is doing. This base class says nothing."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Protocol
 
@@ -19,15 +19,3 @@ class Events:
     @contextmanager
     def progress(self, title: str, total: int, unit: str) -> Iterator[Advance]:
         yield lambda steps=1, status="": None
-
-
-class Relay(Events):
-    """Passes notes and warnings to a function, and shows no progress."""
-
-    def __init__(self, receive: Callable[[str], None]) -> None:
-        self._receive = receive
-
-    def note(self, message: str) -> None:
-        self._receive(message)
-
-    warn = note

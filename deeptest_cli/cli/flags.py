@@ -37,6 +37,7 @@ Quiet = Annotated[bool, flag("Print no progress or notes.", "--quiet", "-q")]
 Json = Annotated[bool, flag("Print one JSON document.", "--json")]
 Csv = Annotated[bool, flag("Print the table as CSV.", "--csv")]
 Overwrite = Annotated[bool, flag("Replace a file that this command did not write.", "--overwrite")]
+ExitCode = Annotated[bool, flag("Exit with 1 if the groups differ.", "--exit-code")]
 Seed = Annotated[int, flag("Decides everything random. Default: 0.", min=0, metavar="N")]
 Net = Annotated[str | None, flag("The network; 'deeptest nets' lists them.", panel=NETWORK, metavar="NAME")]
 Stats = Annotated[

@@ -1,13 +1,11 @@
 """`deeptest test`."""
 
-from typing import Annotated
-
 import typer
 
 from deeptest_cli.report.text import csv_text, json_text
 
 from .console import Console, show, show_lines
-from .flags import Correct, Csv, EmbedFlags, Json, Quiet, Sets, StatFlags, StudyFlags, flag, one_format
+from .flags import Correct, Csv, EmbedFlags, ExitCode, Json, Quiet, Sets, StatFlags, StudyFlags, one_format
 
 
 def test(
@@ -16,7 +14,7 @@ def test(
     design: StudyFlags,
     data: EmbedFlags,
     correct: Correct = "holm",
-    exit_code: Annotated[bool, flag("Exit with 1 if the groups differ.", "--exit-code")] = False,
+    exit_code: ExitCode = False,
     json: Json = False,
     csv: Csv = False,
     quiet: Quiet = False,

@@ -12,7 +12,6 @@ from deeptest_cli.errors import UserError, counted, some
 
 from .formats import kind_of, partner_of, stem_of, suffix_of
 
-KINDS = ("image", "audio", "volume")
 LITTER = {"__MACOSX", "Thumbs.db", "desktop.ini", "$RECYCLE.BIN", "@eaDir"}
 BIDS_EXTRAS = {"derivatives", "sourcedata", "code", "stimuli"}
 _CONTRAST = re.compile(

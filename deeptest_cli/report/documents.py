@@ -39,10 +39,7 @@ def _result(result: Result) -> dict[str, Any]:
 
 
 def _groups(grouping: Grouping) -> dict[str, Any]:
-    return {
-        "by": grouping.by,
-        "groups": [{"name": name, "n": n} for name, n in zip(grouping.names, grouping.sizes, strict=True)],
-    }
+    return {"by": grouping.by, "groups": grouping.groups}
 
 
 def finding_document(finding: Finding) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from deeptest_cli.events import Events
 from deeptest_cli.stats.correction import adjust_log10
 from deeptest_cli.stats.engine import run
 from deeptest_cli.stats.nulls import TIES, is_lopsided
+from deeptest_cli.stats.registry import STATISTICS
 from deeptest_cli.stats.result import Caution, InputError, Options, Result
 
 from .confounds import confounds
@@ -143,7 +144,7 @@ def _run(study: Study, grouping: Grouping, stat: str, options: Options) -> Resul
 def _confirmed(study: Study, grouping: Grouping, stat: str, options: Options, alpha: float) -> Result:
     """Far in the tail, χ² is too liberal for lopsided groups, so a small p-value is worked out again."""
     result = _run(study, grouping, stat, options)
-    if options.null or result.null != "asymptotic" or stat not in ("dfda", "dmmd"):
+    if options.null or result.null != "asymptotic" or "permutation" not in STATISTICS[stat].nulls:
         return result
     if result.p_value <= alpha and is_lopsided(np.array(grouping.sizes)):
         result = _run(study, grouping, stat, replace(options, null="permutation"))
@@ -163,9 +164,11 @@ def _columns(study: Study, warnings: list[Caution]) -> list[Grouping]:
         try:
             groupings.append(study.grouping(by))
         except TooFew:
-            rest = list(study.without_rare_levels(by))
-            groupings += rest
-            (trimmed if rest else skipped).append(by)
+            if rest := study.without_rare_levels(by):
+                groupings.append(rest)
+                trimmed.append(by)
+            else:
+                skipped.append(by)
     if not groupings:
         raise UserError(f"none of {some(skipped)} has two groups of at least 2 observations.", "Check the columns.")
     if trimmed:

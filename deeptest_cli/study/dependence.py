@@ -3,7 +3,6 @@
 import numpy as np
 
 from deeptest_cli.errors import counted, some
-from deeptest_cli.stats.design import codes_of
 from deeptest_cli.stats.result import Array, Caution
 from deeptest_cli.stats.rows import slices, take
 
@@ -36,7 +35,7 @@ def duplicates(study: Study, grouping: Grouping) -> list[Caution]:
     rows, columns = grouping.rows, study.columns
     originals = _first_alike(_fingerprints(study, rows))
     if len(rows) <= MOST_HASHES and all("content_hash" in found.meta and not found.windowed for found in study.sets):
-        originals = np.minimum(originals, _first_alike(codes_of(columns.own("content_hash")[rows].astype(str))))  # type: ignore[index]
+        originals = np.minimum(originals, _first_alike(columns.own("content_hash")[rows].astype(str)))  # type: ignore[index]
     observation = grouping.observation_of_row
     copies = np.flatnonzero((observation != observation[originals]) & (observation >= 0))
     if not len(copies):

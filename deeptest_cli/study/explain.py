@@ -10,7 +10,7 @@ from deeptest_cli.stats.registry import STATISTICS
 from deeptest_cli.stats.result import Array, Result
 from deeptest_cli.stats.rows import slices, take
 
-from .compare import Finding, rejects
+from .compare import Finding
 from .grouping import Grouping
 from .study import Study
 
@@ -41,7 +41,7 @@ def explain(study: Study, finding: Finding) -> Explanation:
     if len(grouping.names) > 2 and not finding.per_column:
         # Permutation p-values often tie at their floor; the statistic then decides.
         best = min(finding.comparisons, key=lambda found: (found.result.log10_p, -found.result.statistic))
-        grouping, differs = best.grouping, differs and rejects(best.p_adjusted, finding.options.alpha)
+        grouping, differs = best.grouping, differs and best.reject
     elif len(grouping.names) > 2:
         grouping = study.subset(grouping, sorted(np.argsort(grouping.sizes)[-2:].tolist()))
     features = np.asarray(grouping.observed(study.rows)[:])

@@ -38,6 +38,11 @@ class Grouping:
     def sizes(self) -> list[int]:
         return np.bincount(self.labels, minlength=len(self.names)).tolist()
 
+    @property
+    def groups(self) -> list[dict[str, object]]:
+        """As the JSON documents list them."""
+        return [{"name": name, "n": n} for name, n in zip(self.names, self.sizes, strict=True)]
+
     @cached_property
     def design(self) -> Design:
         return Design(len(self.labels), self.strata, self.covariates)

@@ -8,7 +8,7 @@ import numpy as np
 from deeptest_cli.errors import UserError, counted, some
 from deeptest_cli.media.formats import stem_of
 from deeptest_cli.stats.design import codes_of
-from deeptest_cli.stats.result import Array, Caution
+from deeptest_cli.stats.result import Array, Caution, Options
 from deeptest_cli.stats.units import observations, unequal_counts
 
 from .columns import Columns
@@ -197,7 +197,7 @@ class Planner:
 
     def _averaged(self, grouping: Grouping) -> Grouping:
         assert grouping.units is not None
-        lottery = np.random.default_rng([self._request.settings.seed, *b"units"]).random(len(grouping.rows))
+        lottery = Options(seed=self._request.settings.seed).rng("units").random(len(grouping.rows))
         means = observations(grouping.row_labels, grouping.units, grouping.strata, self._request.rows_per_unit, lottery)
         used, left_out = np.bincount(means.cells), len(grouping.rows) - len(means.rows)
         each = counted(int(used[0]), "row") if used.min() == used.max() else f"{used.min():,} to {used.max():,} rows"

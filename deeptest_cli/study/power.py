@@ -26,7 +26,7 @@ from .study import Study
 DEFAULT_SIZES = (5, 10, 25, 50, 100)
 LEAST_PERMUTATIONS = 999
 MOST_HELD = 20_000  # observations of a plain design's group that are kept in memory to draw from
-SMALL_STRATA = 4  # strata of at most this mean size, such as pairs, are drawn whole
+SMALL_STRATA = 4  # strata of at most this median size, such as pairs, are drawn whole
 PILOT_NOTE = (
     "These rates are for subsamples of this pilot, which flatter it: a small pilot's chance differences are in "
     "every subsample, so new data will usually have less power, most of all at sizes near the pilot's own."
@@ -78,7 +78,7 @@ class Pilot:
                 np.concatenate([rng.permutation(np.flatnonzero(labels == group))[:MOST_HELD] for group in (0, 1)])
             )
             features, labels, design = take(features, keep), labels[keep], Design(len(keep))
-        self._features, self._labels, self._design = _narrowed(np.asarray(features[:])), labels, design
+        self._features, self._design = _narrowed(np.asarray(features[:])), design
         self._groups = [np.flatnonzero(labels == group) for group in (0, 1)]
         self._whole_strata = design.stratified and np.median(design.stratum_sizes) <= SMALL_STRATA
         self.most = min(map(len, self._groups))
@@ -221,8 +221,5 @@ def evaluate(
             )
             warnings.append(Caution("too-small", message))
     needed = {stat: simulation.needed(stat, target, results) for stat in stats} if target else {}
-    groups: list[dict[str, object]] = [
-        {"name": name, "n": n} for name, n in zip(grouping.names, grouping.sizes, strict=True)
-    ]
     notes = [*study.notes, *grouping.notes, *design_notes(study, grouping), *notes, PILOT_NOTE]
-    return Evaluation(results, runs, options.alpha, options.seed, groups, target, needed, warnings, notes)
+    return Evaluation(results, runs, options.alpha, options.seed, grouping.groups, target, needed, warnings, notes)

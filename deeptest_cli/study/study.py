@@ -1,7 +1,6 @@
 """A study: sets that may be compared, and the groupings that were asked for."""
 
 from collections import Counter
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -80,17 +79,17 @@ class Study:
             labels[grouping.rows[grouping.row_labels == label]] = place
         return self.planner.grouping(grouping.by, [grouping.names[label] for label in wanted], labels)
 
-    def without_rare_levels(self, by: str) -> Iterator[Grouping]:
+    def without_rare_levels(self, by: str) -> Grouping | None:
         """For one of many columns: its grouping without the levels of one observation, if two groups are left."""
         names, labels = levels.split(self.columns, by, (), self.request.cut)
         wanted = [name for name in names if not self.request.levels or name in self.request.levels]
         while len(wanted) > 1:
             places = np.array([*(wanted.index(name) if name in wanted else -2 for name in names), -1])
             try:
-                yield self.planner.grouping(by, wanted, places[labels])
-                return
+                return self.planner.grouping(by, wanted, places[labels])
             except TooFew as error:
                 wanted = [name for label, name in enumerate(wanted) if label not in error.labels]
+        return None
 
     def pool(self, grouping: Grouping) -> Pool:
         """Groupings of the same observations share a pool, and with it the decomposition."""

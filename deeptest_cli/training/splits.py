@@ -38,6 +38,11 @@ def _bundles(data: Decoded) -> Array:
     return connected_components(links, directed=False)[1][contents]
 
 
+def _portion(share: float, count: int) -> int:
+    """That share of `count`, but at least one, and never all."""
+    return min(max(round(share * count), 1), count - 1)
+
+
 def _set_aside(items: Array, data: Decoded, share: float, purpose: str) -> Array:
     """About this share of each class's bundles. Content decides, not names or order."""
     bundles, labels = _bundles(data), data.corpus.labels
@@ -50,9 +55,7 @@ def _set_aside(items: Array, data: Decoded, share: float, purpose: str) -> Array
     alike: dict[frozenset[int], list[int]] = {}
     for bundle in sorted(tickets, key=tickets.__getitem__):
         alike.setdefault(frozenset(classes[bundle]), []).append(bundle)
-    chosen = [
-        bundle for queue in alike.values() for bundle in queue[: min(max(round(share * len(queue)), 1), len(queue) - 1)]
-    ]
+    chosen = [bundle for queue in alike.values() for bundle in queue[: _portion(share, len(queue))]]
     return items[np.isin(bundles[items], chosen)]
 
 
@@ -78,7 +81,7 @@ def split(data: Decoded, plan: Plan, window: int | None) -> Split:
     for item in np.setdiff1d(used, checked):
         count = max(min(STRETCHES, lengths[item] // window), 1) if window and corpus.labels[item] not in covered else 1
         edges = np.linspace(0, lengths[item], count + 1).astype(int)
-        aside = rng.permutation(count)[: min(max(round(plan.validation * count), 1), count - 1)]
+        aside = rng.permutation(count)[: _portion(plan.validation, count)]
         for index, (start, stop) in enumerate(pairwise(edges)):
             (validation if index in aside else training).append((item, start, stop))
     if not validation or len(training) < 2:
