@@ -10,10 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks.harness import print_table
 from deeptest_cli import two_sample_test
-from deeptest_cli.stats.result import Array
-
-from .harness import print_table
+from deeptest_cli.arrays import Array
 
 STATS = ("fused", "dmmd", "dfda")
 DIM = 24

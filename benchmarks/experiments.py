@@ -10,7 +10,7 @@ A model that is already in benchmarks/out is used again; delete it to train afre
 import argparse
 from pathlib import Path
 
-from .harness import deeptest, embedded, out, print_table
+from benchmarks.harness import deeptest, embedded, out, print_table
 
 STATS = "fused,dmmd,dfda"
 UNTRAINED = ("--epochs", 0)

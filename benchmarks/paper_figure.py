@@ -11,13 +11,12 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from benchmarks.harness import NETS, deeptest, embedded, out, print_table
+from deeptest_cli.analyses.power import Rates
 from deeptest_cli.report import plots
-from deeptest_cli.stats.intervals import rate_interval
+from deeptest_cli.stats.effect.intervals import rate_interval
 from deeptest_cli.stats.registry import STATISTICS
-from deeptest_cli.store.feature_files import open_features
-from deeptest_cli.study.power import Rates
-
-from .harness import NETS, deeptest, embedded, out, print_table
+from deeptest_cli.tables.feature_files import open_features
 
 HEADLINE = ("fused", "dmmd", "dfda", "c2st", "mmd", "me")
 

@@ -14,17 +14,18 @@ import numpy as np
 from PIL import Image, ImageFilter
 from threadpoolctl import threadpool_limits
 
+from benchmarks import tasks
+from benchmarks.harness import NETS, embedded, out, print_table
 from deeptest_cli import machine
+from deeptest_cli.analyses.loading import Loader
+from deeptest_cli.arrays import Array
 from deeptest_cli.events import Events
 from deeptest_cli.stats.engine import run
-from deeptest_cli.stats.pool import Pool
-from deeptest_cli.stats.result import Array, Options
-from deeptest_cli.study.columns import Sources
+from deeptest_cli.stats.result import Options
+from deeptest_cli.stats.sample.pool import Pool
+from deeptest_cli.study.groups import grouping_of
 from deeptest_cli.study.request import Request
-from deeptest_cli.study.study import Study
-
-from . import tasks
-from .harness import NETS, embedded, out, print_table
+from deeptest_cli.tables.facts.columns import Sources
 
 STATS = ("fused", "dmmd", "dfda")
 BLIND = ("spread alone", "Blob")  # DMMD and DFDA cannot see these, so they stay out of the mean
@@ -33,8 +34,8 @@ SUITE: list[tasks.Task] = []
 
 
 def classes_of(file: Path, by: str, sources: Sources = Sources(), cut: str | None = None) -> tasks.Classes:  # noqa: B008
-    study = Study(Request((str(file),), sources=sources, by=(by,), cut=cut), Events())
-    grouping = study.grouping(by)
+    study = Loader([file], Events()).study(Request(sources=sources, by=(by,), cut=cut))
+    grouping = grouping_of(study)
     features = np.asarray(grouping.observed(study.rows)[:], float)
     return {name: features[grouping.labels == label] for label, name in enumerate(grouping.names)}
 

@@ -23,10 +23,9 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from benchmarks.harness import DEEPTEST, embedded, out, print_table
 from deeptest_cli import two_sample_test
 from deeptest_cli.nets import hub
-
-from .harness import DEEPTEST, embedded, out, print_table
 
 Row = Sequence[object]
 HERE = Path(__file__).parent

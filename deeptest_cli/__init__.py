@@ -1,19 +1,34 @@
 """Two-sample tests on deep features of images, recordings and brain scans."""
 
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from deeptest_cli.api import compare, embed
+    from deeptest_cli.events import DeeptestWarning
+    from deeptest_cli.report.results import Verdict
     from deeptest_cli.stats.api import two_sample_test
     from deeptest_cli.stats.result import Result
 
 __version__ = "1.0.0"
-__all__ = ["Result", "__version__", "two_sample_test"]
+__all__ = ["DeeptestWarning", "Result", "Verdict", "__version__", "compare", "embed", "two_sample_test"]
+
+_HOMES = {
+    "compare": "api",
+    "embed": "api",
+    "DeeptestWarning": "events",
+    "Verdict": "report.results",
+    "Result": "stats.result",
+    "two_sample_test": "stats.api",
+}
 
 
 def __getattr__(name: str) -> Any:
     # Loaded on first use, so that `deeptest --help` does not wait for numpy.
-    if name in ("Result", "two_sample_test"):
-        from deeptest_cli.stats import api
-
-        return getattr(api, name)
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -16,6 +16,10 @@ class UserError(Exception):
         return " ".join([self.problem, *self.items, self.fix]).strip()
 
 
+class Refusal(UserError, ValueError):
+    """A UserError as the Python functions raise it."""
+
+
 def missing_extra(extra: str, purpose: str) -> str:
     """The sentence that gives an optional dependency's install command."""
     return f"{purpose} needs the '{extra}' extra: in deeptest's source folder, run pip install '.[{extra}]'"

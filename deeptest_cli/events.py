@@ -1,8 +1,9 @@
 """How the library tells whoever is watching what it is doing. This base class says nothing."""
 
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Protocol
+from typing import Any, Protocol
 
 
 class Advance(Protocol):
@@ -16,6 +17,22 @@ class Events:
     def warn(self, message: str) -> None:
         """Something that could change a conclusion, such as data that was left out."""
 
+    def cautions(self, cautions: Iterable[Any]) -> None:
+        """A result's warnings, each with a `code` and a `message`."""
+        for caution in cautions:
+            self.warn(f"[{caution.code}] {caution.message}")
+
     @contextmanager
     def progress(self, title: str, total: int, unit: str) -> Iterator[Advance]:
         yield lambda steps=1, status="": None
+
+
+class DeeptestWarning(UserWarning):
+    """What the command would print as a warning."""
+
+
+class PythonWarnings(Events):
+    """For a script or a notebook, where a result's warnings must not go unseen either."""
+
+    def warn(self, message: str) -> None:
+        warnings.warn(message, DeeptestWarning, stacklevel=4)

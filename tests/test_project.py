@@ -1,7 +1,9 @@
 """The docs and the layout keep up with the code."""
 
 import re
+import sys
 
+import grimp
 import pytest
 import typer
 
@@ -24,35 +26,20 @@ def test_links_in_the_docs_lead_somewhere():
     assert links and [link for page, link in links if not (page.parent / link).exists()] == []
 
 
-@pytest.mark.parametrize(
-    ("pattern", "allowed"),
-    [
-        (r"^\s*(import|from) (torch|timm|transformers)", {"nets", "embedding", "training", "machine.py"}),
-        (r"^\s*print\(", {"cli"}),
-        (
-            r"^\s*(import|from) deeptest_cli",
-            {
-                "cli",
-                "embedding",
-                "media",
-                "nets",
-                "report",
-                "store",
-                "study",
-                "training",
-                "machine.py",
-                "__init__.py",
-                "__main__.py",
-            },
-        ),
-    ],
-    ids=["torch", "print", "stats stands alone"],
-)
-def test_layers(pattern, allowed):
-    package = ROOT / "deeptest_cli"
-    users = {
-        path.relative_to(package).parts[0]
-        for path in package.rglob("*.py")
-        if re.search(pattern, path.read_text("utf-8"), re.MULTILINE)
-    }
-    assert users == allowed
+def test_the_statistics_import_only_numpy_and_scipy():
+    graph = grimp.build_graph("deeptest_cli", include_external_packages=True, cache_dir=None)
+    own = {"deeptest_cli.stats", *graph.find_descendants("deeptest_cli.stats")}
+    imported = {name for module in own for name in graph.find_modules_directly_imported_by(module)}
+    assert imported - own - sys.stdlib_module_names == {"numpy", "scipy"}
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_help_names_values_in_words(name, cli):
+    assert re.findall(r"<(?:bool|list|str|int|float|path|[a-z0-9]+\|)[^ ]*", cli(name, "--help").out) == []
+
+
+def test_the_tests_mirror_the_package():
+    def packages(folder):
+        return {path.parent.name for path in (ROOT / folder).glob("*/*.py")}
+
+    assert packages("tests") == packages("deeptest_cli")

@@ -7,11 +7,15 @@ import typer
 from deeptest_cli.report.text import aligned, json_text, size_text
 
 from .console import Console, show, show_lines
-from .flags import Json, Quiet, flag
+from .flags.common import (
+    Json,
+    Quiet,
+    flag,
+)
 
 
 def cache(
-    action: Annotated[Literal["show", "clear"], typer.Argument(help="What to do.")] = "show",
+    action: Annotated[Literal["show", "clear"], typer.Argument(help="show or clear.")] = "show",
     clear: Annotated[bool, flag("The same as 'cache clear'.", "--clear")] = False,
     json: Json = False,
     quiet: Quiet = False,

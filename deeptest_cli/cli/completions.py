@@ -151,7 +151,7 @@ def script(shell: str) -> str:
 
 
 def completions(
-    shell: Annotated[Literal["bash", "zsh", "fish"], typer.Argument(help="The shell.")],
+    shell: Annotated[Literal["bash", "zsh", "fish"], typer.Argument(help="bash, zsh or fish.")],
 ) -> None:
     """Print a script that makes Tab complete commands, flags, nets and statistics.
 

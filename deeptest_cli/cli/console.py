@@ -4,14 +4,11 @@ import os
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from deeptest_cli.errors import UserError, first_line
 from deeptest_cli.events import Advance, Events
 from deeptest_cli.report.text import plain
-
-if TYPE_CHECKING:
-    from deeptest_cli.stats.result import Caution
 
 _COLOURS = {"error": 31, "warning": 33}
 
@@ -53,6 +50,7 @@ class Console(Events):
 
     def __init__(self, quiet: bool) -> None:
         self._quiet = quiet or self.always_quiet
+        self._held: list[Any] | None = None
 
     def note(self, message: str) -> None:
         if not self._quiet:
@@ -61,9 +59,20 @@ class Console(Events):
     def warn(self, message: str) -> None:
         print(_tagged("warning", message), file=sys.stderr)
 
-    def cautions(self, cautions: Iterable["Caution"]) -> None:
-        for caution in cautions:
-            self.warn(f"[{caution.code}] {caution.message}")
+    def cautions(self, cautions: Iterable[Any]) -> None:
+        if self._held is None:
+            super().cautions(cautions)
+        else:
+            self._held += cautions
+
+    @contextmanager
+    def warnings_last(self) -> Iterator[None]:
+        """Hold a result's warnings until it is printed, so that they are the last thing on the screen."""
+        held: list[Any] = []
+        self._held = held
+        yield
+        self._held = None
+        self.cautions(held)
 
     @contextmanager
     def progress(self, title: str, total: int, unit: str) -> Iterator[Advance]:

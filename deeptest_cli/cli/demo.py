@@ -1,9 +1,15 @@
 """`deeptest demo`."""
 
+from deeptest_cli.keywords import with_keywords
 from deeptest_cli.report.text import json_text
 
 from .console import Console, show, show_lines
-from .flags import Json, Net, Quiet, Seed
+from .flags.common import (
+    Json,
+    Quiet,
+    Seed,
+)
+from .flags.network import Net
 
 
 def demo(net: Net = None, seed: Seed = 0, json: Json = False, quiet: Quiet = False) -> None:
@@ -11,12 +17,12 @@ def demo(net: Net = None, seed: Seed = 0, json: Json = False, quiet: Quiet = Fal
 
     Example: deeptest demo
     """
-    from deeptest_cli.embedding.settings import Settings
+    from deeptest_cli.analyses.demo import PAIRS, SIZE, run_demo
     from deeptest_cli.report import documents, terminal
-    from deeptest_cli.study.demo import PAIRS, SIZE, run_demo
+    from deeptest_cli.study.request import Request
 
     console = Console(quiet)
-    used, findings = run_demo(Settings(net, seed=seed), console)
+    used, findings = run_demo(with_keywords(Request(), {"net": net, "seed": seed}), console)
     if json:
         show(json_text({"net": used, "tests": list(map(documents.finding_document, findings))}))
         return

@@ -8,11 +8,20 @@ from typing import Annotated
 
 import typer
 
-from deeptest_cli.errors import UserError, counted
+from deeptest_cli.errors import counted
+from deeptest_cli.keywords import with_keywords
 from deeptest_cli.report.text import json_text
 
 from .console import Console, show, show_lines
-from .flags import EmbedFlags, Json, Overwrite, Quiet, flag
+from .flags.common import (
+    Json,
+    Overwrite,
+    Quiet,
+    flag,
+    keywords,
+)
+from .flags.network import NetworkFlags
+from .flags.reading import RowFlags
 
 CLUSTER = "Beyond one machine"
 
@@ -22,7 +31,8 @@ def embed(
         list[str],
         typer.Argument(help="Folders, files, or - for paths on stdin.", metavar="INPUT", show_default=False),
     ],
-    data: EmbedFlags,
+    network: NetworkFlags,
+    reading: RowFlags,
     output: Annotated[
         Path | None, flag("Default: the folder's name plus .h5.", "--output", "-o", metavar="FILE")
     ] = None,
@@ -41,21 +51,13 @@ def embed(
 
     Example: deeptest embed ./boeing737 --net resnet152
     """
-    from deeptest_cli.embedding import pipeline
-    from deeptest_cli.embedding.shards import Shard
-    from deeptest_cli.store.feature_files import is_feature_file, open_features
+    from deeptest_cli.analyses.embed import embed_inputs
+    from deeptest_cli.embedding.settings import Settings
 
-    console, settings = Console(quiet), data.embedding(scheduler)
-    if len(inputs) == 1 and is_feature_file(inputs[0]):
-        from deeptest_cli.embedding.remap import remap
-
-        if shard or scheduler:
-            raise UserError("a feature file is mapped on one machine.", "Leave out --shard and --scheduler.")
-        summary = remap(open_features(inputs[0]), output, settings, console, overwrite)
-    else:
-        paths = [Path(path) for name in inputs for path in (_paths_on_stdin() if name == "-" else [name])]
-        part = Shard.parse(shard) if shard else None
-        summary = pipeline.embed(paths, output, settings, console, overwrite=overwrite, shard=part)
+    console = Console(quiet)
+    settings = with_keywords(Settings(), keywords(network, reading) | {"scheduler": scheduler})
+    paths = [Path(path) for name in inputs for path in (_paths_on_stdin() if name == "-" else [name])]
+    summary = embed_inputs(paths, output, settings, console, overwrite, shard)
     console.note(
         f"Wrote {counted(summary.rows, 'row')} of {summary.dim:,} features from {summary.recipe['net']} "
         f"({summary.computed:,} computed, {summary.cached:,} from the cache)."

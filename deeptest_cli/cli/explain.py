@@ -8,30 +8,34 @@ from typing import Annotated
 import typer
 
 from deeptest_cli.errors import UserError
+from deeptest_cli.keywords import with_keywords
 from deeptest_cli.report.text import csv_text, json_text
 
 from .console import Console, show, show_lines
-from .flags import (
-    Correct,
+from .flags.common import (
     Csv,
-    EmbedFlags,
     ExitCode,
     Json,
     Overwrite,
     Quiet,
     Sets,
-    StatFlags,
-    StudyFlags,
     flag,
+    keywords,
     one_format,
 )
+from .flags.network import NetworkFlags
+from .flags.reading import RowFlags
+from .flags.study import Correct, StatFlags, StudyFlags
+from .flags.tables import RoleFlags
 
 
 def explain(
     sets: Sets,
-    statistic: StatFlags,
     design: StudyFlags,
-    data: EmbedFlags,
+    statistic: StatFlags,
+    roles: RoleFlags,
+    reading: RowFlags,
+    network: NetworkFlags,
     output: Annotated[Path, flag("Default: report.html.", "--output", "-o", metavar="FILE")] = Path("report.html"),
     scores: Annotated[Path | None, flag("Write each row's held-out score as CSV.", metavar="FILE")] = None,
     root: Annotated[list[Path] | None, flag("Where the source files are now; repeatable.", metavar="DIR")] = None,
@@ -48,12 +52,13 @@ def explain(
 
     Example: deeptest explain a.h5 b.h5 -o report.html
     """
+    from deeptest_cli.analyses import explain as explaining
+    from deeptest_cli.analyses.compare import compare
+    from deeptest_cli.analyses.examples import gallery
+    from deeptest_cli.analyses.loading import Loader
     from deeptest_cli.report import documents, methods, page, terminal
     from deeptest_cli.store.atomic import check_target, marked_with, write_text
-    from deeptest_cli.study import explain as explaining
-    from deeptest_cli.study.compare import compare
-    from deeptest_cli.study.examples import gallery
-    from deeptest_cli.study.study import Study
+    from deeptest_cli.study.request import Request
 
     one_format(json, csv)
     check_target(output, marked_with(page.MARKER), overwrite)
@@ -63,9 +68,11 @@ def explain(
         check_target(scores, marked_with(",".join(documents.SCORE_COLUMNS).encode()), overwrite)
     if absent := [folder for folder in root or () if not folder.is_dir()]:
         raise UserError(f"--root {absent[0]} is not a folder.", "Check the path.")
-    console, stats, options = Console(quiet), statistic.stats(), statistic.options(data.seed)
-    study = Study(design.request(sets, data), console)
-    finding = compare(study, stats, options, correct, console)
+    console = Console(quiet)
+    study = Loader(sets, console).study(
+        with_keywords(Request(), keywords(design, statistic, roles, reading, network) | {"correct": correct})
+    )
+    finding = compare(study, console)
     found = explaining.explain(study, finding)
     examples = gallery(study, found, root or (), console, media=not no_media, heat=not no_heatmaps)
     paragraph = methods.paragraph(study, finding, found)

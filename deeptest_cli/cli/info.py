@@ -9,7 +9,10 @@ from deeptest_cli.errors import some
 from deeptest_cli.report.text import aligned, json_text
 
 from .console import show, show_lines
-from .flags import Json, Quiet
+from .flags.common import (
+    Json,
+    Quiet,
+)
 
 
 def info(
@@ -23,7 +26,7 @@ def info(
 
     Example: deeptest info boeing737.h5
     """
-    from deeptest_cli.store.summary import summarise
+    from deeptest_cli.analyses.info import summarise
 
     summary = summarise(file)
     if json:

@@ -13,8 +13,11 @@ import typer
 from deeptest_cli import __version__
 
 from .console import Console
-from .flags import Quiet, flag
-from .wiring import as_command
+from .flags.common import (
+    Quiet,
+    flag,
+)
+from .wiring import Command, Group, as_command
 
 # Each is a function of that name in a module of that name.
 COMMANDS = (
@@ -53,6 +56,7 @@ def _root(
 def build_app(names: tuple[str, ...] = COMMANDS) -> typer.Typer:
     app = typer.Typer(
         name="deeptest",
+        cls=Group,
         add_completion=False,
         no_args_is_help=True,
         pretty_exceptions_enable=False,
@@ -60,7 +64,7 @@ def build_app(names: tuple[str, ...] = COMMANDS) -> typer.Typer:
     )
     app.callback()(_root)
     for name in names:
-        app.command(name)(as_command(getattr(import_module(f"deeptest_cli.cli.{name}"), name)))
+        app.command(name, cls=Command)(as_command(getattr(import_module(f"deeptest_cli.cli.{name}"), name)))
     return app
 
 

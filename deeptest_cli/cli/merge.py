@@ -9,7 +9,12 @@ from deeptest_cli.errors import counted
 from deeptest_cli.report.text import json_text
 
 from .console import Console, show, show_lines
-from .flags import Json, Overwrite, Quiet, flag
+from .flags.common import (
+    Json,
+    Overwrite,
+    Quiet,
+    flag,
+)
 
 
 def merge(

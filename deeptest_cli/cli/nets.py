@@ -4,7 +4,10 @@ from deeptest_cli.nets.catalogue import NETS
 from deeptest_cli.report.text import aligned, json_text
 
 from .console import show, show_lines
-from .flags import Json, Quiet
+from .flags.common import (
+    Json,
+    Quiet,
+)
 
 
 def nets(json: Json = False, quiet: Quiet = False) -> None:

@@ -5,30 +5,35 @@ from pathlib import Path
 from typing import Annotated
 
 from deeptest_cli.errors import UserError
+from deeptest_cli.keywords import with_keywords
 from deeptest_cli.report.text import csv_text, json_text
 
 from .console import Console, show, show_lines
-from .flags import (
+from .flags.common import (
     Csv,
-    EmbedFlags,
     Json,
     Overwrite,
     Quiet,
     Sets,
-    StatFlags,
-    StudyFlags,
     between,
     flag,
+    keywords,
     listed,
     one_format,
 )
+from .flags.network import NetworkFlags
+from .flags.reading import RowFlags
+from .flags.study import StatFlags, StudyFlags
+from .flags.tables import RoleFlags
 
 
 def power(
     sets: Sets,
-    statistic: StatFlags,
     design: StudyFlags,
-    data: EmbedFlags,
+    statistic: StatFlags,
+    roles: RoleFlags,
+    reading: RowFlags,
+    network: NetworkFlags,
     sizes: Annotated[list[str] | None, flag("Samples in each group. Default: 5,10,25,50,100.", metavar="LIST")] = None,
     runs: Annotated[int, flag("Subsamples for each rate. Default: 1000.", min=1, metavar="N")] = 1000,
     target: Annotated[float | None, flag("Find the size that gives this power, such as 0.8.", metavar="POWER")] = None,
@@ -42,9 +47,10 @@ def power(
 
     Example: deeptest power a.h5 b.h5 --sizes 10,25,50 --plot power.png
     """
+    from deeptest_cli.analyses.loading import Loader
+    from deeptest_cli.analyses.power import evaluate
     from deeptest_cli.report import documents, terminal
-    from deeptest_cli.study.power import evaluate
-    from deeptest_cli.study.study import Study
+    from deeptest_cli.study.request import Request
 
     one_format(json, csv)
     between("target", target, 0, 1)
@@ -54,9 +60,9 @@ def power(
         from deeptest_cli.report import plots
 
         plots.check_plot(plot, overwrite)
-    console, stats, options = Console(quiet), statistic.stats(), statistic.options(data.seed)
-    study = Study(design.request(sets, data), console)
-    evaluation = evaluate(study, stats, list(map(int, listed(sizes))), runs, target, options, console)
+    console = Console(quiet)
+    study = Loader(sets, console).study(with_keywords(Request(), keywords(design, statistic, roles, reading, network)))
+    evaluation = evaluate(study, list(map(int, listed(sizes))), runs, target, console)
     if json:
         show(json_text(asdict(evaluation)))
     elif csv:

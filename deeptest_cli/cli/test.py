@@ -5,14 +5,28 @@ import typer
 from deeptest_cli.report.text import csv_text, json_text
 
 from .console import Console, show, show_lines
-from .flags import Correct, Csv, EmbedFlags, ExitCode, Json, Quiet, Sets, StatFlags, StudyFlags, one_format
+from .flags.common import (
+    Csv,
+    ExitCode,
+    Json,
+    Quiet,
+    Sets,
+    keywords,
+    one_format,
+)
+from .flags.network import NetworkFlags
+from .flags.reading import RowFlags
+from .flags.study import Correct, StatFlags, StudyFlags
+from .flags.tables import RoleFlags
 
 
 def test(
     sets: Sets,
-    statistic: StatFlags,
     design: StudyFlags,
-    data: EmbedFlags,
+    statistic: StatFlags,
+    roles: RoleFlags,
+    reading: RowFlags,
+    network: NetworkFlags,
     correct: Correct = "holm",
     exit_code: ExitCode = False,
     json: Json = False,
@@ -25,21 +39,22 @@ def test(
 
     Example: deeptest test scans.h5 --table participants.tsv --by diagnosis --adjust age --strata site
     """
+    from deeptest_cli import api
     from deeptest_cli.report import documents, terminal
-    from deeptest_cli.study.compare import compare
-    from deeptest_cli.study.study import Study
 
     one_format(json, csv)
-    console, stats, options = Console(quiet), statistic.stats(), statistic.options(data.seed)
-    finding = compare(Study(design.request(sets, data), console), stats, options, correct, console)
-    if json:
-        show(json_text(documents.finding_document(finding)))
-    elif csv:
-        show(csv_text(documents.finding_table(finding)))
-        for note in finding.notes:
-            console.note(note)
-    else:
-        show_lines(terminal.finding_lines(finding))
-    console.cautions(finding.warnings)
+    console = Console(quiet)
+    with console.warnings_last():
+        finding = api.compare(
+            *sets, events=console, correct=correct, **keywords(design, statistic, roles, reading, network)
+        ).finding
+        if json:
+            show(json_text(documents.finding_document(finding)))
+        elif csv:
+            show(csv_text(documents.finding_table(finding)))
+            for note in finding.notes:
+                console.note(note)
+        else:
+            show_lines(terminal.finding_lines(finding))
     if exit_code and finding.reject:
         raise typer.Exit(1)

@@ -7,10 +7,24 @@ from typing import Annotated, Literal
 import typer
 
 from deeptest_cli.errors import UserError
+from deeptest_cli.keywords import with_keywords
 from deeptest_cli.report.text import json_text
 
 from .console import Console, show, show_lines
-from .flags import GROUPS, NETWORK, DataFlags, Json, Overwrite, Quiet, TableFlags, between, flag, listed
+from .flags.common import (
+    GROUPS,
+    NETWORK,
+    Json,
+    Overwrite,
+    Quiet,
+    between,
+    flag,
+    keywords,
+)
+from .flags.network import RuntimeFlags
+from .flags.reading import ReadingFlags
+from .flags.study import TableFlags
+from .flags.tables import RoleFlags
 
 LOOP = "Training"
 
@@ -20,8 +34,10 @@ def train(
         list[str],
         typer.Argument(help="Folders with a subfolder per class, or feature files.", metavar="DIR", show_default=False),
     ],
-    data: DataFlags,
     table: TableFlags,
+    roles: RoleFlags,
+    network: RuntimeFlags,
+    reading: ReadingFlags,
     output: Annotated[Path, flag("Default: model.safetensors.", "--output", "-o", metavar="FILE")] = Path(
         "model.safetensors"
     ),
@@ -34,7 +50,8 @@ def train(
         ),
     ] = None,
     objective: Annotated[
-        Literal["classify", "autoencode", "discriminate"], flag("Default: classify.", panel=LOOP)
+        Literal["classify", "autoencode", "discriminate"],
+        flag("classify (default), autoencode or discriminate.", panel=LOOP, metavar="GOAL"),
     ] = "classify",
     by: Annotated[
         str | None, flag("The column of labels. Default: subfolders.", panel=GROUPS, metavar="COLUMN")
@@ -53,12 +70,12 @@ def train(
         int | None,
         flag("At most this many; 0 gives an untrained net. Default: 100.", panel=LOOP, min=0, metavar="N"),
     ] = None,
-    minutes: Annotated[float | None, flag("Train for at most this long.", panel=LOOP)] = None,
+    minutes: Annotated[float | None, flag("Train for at most this long.", panel=LOOP, metavar="M")] = None,
     patience: Annotated[
         int, flag("Stop after this many epochs with no gain. Default: 10.", panel=LOOP, min=1, metavar="N")
     ] = 10,
     learning_rate: Annotated[
-        float | None, flag("Default: by the architecture.", "--learning-rate", "--lr", panel=LOOP)
+        float | None, flag("Default: by the architecture.", "--learning-rate", "--lr", panel=LOOP, metavar="RATE")
     ] = None,
     no_augment: Annotated[bool, flag("Do not shift and mirror images at random.", "--no-augment", panel=LOOP)] = False,
     plot: Annotated[Path | None, flag("Draw the curves: PNG, SVG or PDF.", metavar="FILE")] = None,
@@ -77,7 +94,7 @@ def train(
     between("validation", validation, 0, 1)
     for name, value in (("minutes", minutes), ("voxel-size", voxel_size), ("learning-rate", learning_rate)):
         between(name, value, 0)
-    if data.precision == "fp16":
+    if network.precision == "fp16":
         raise UserError("training in fp16 overflows too easily.", "Use --precision bf16 or fp32.")
     if plot:
         from deeptest_cli.report import plots
@@ -87,21 +104,18 @@ def train(
     plan = Plan(
         arch,
         objective,
-        table.sources(),
-        by,
-        listed(table.levels),
-        table.unit,
-        holdout,
-        validation,
-        size,
-        voxel_size,
-        not no_augment,
-        learning_rate,
-        epochs,
-        minutes,
-        patience,
-        data.settings(),
+        by=by,
+        holdout=holdout,
+        validation=validation,
+        size=size,
+        voxel_size=voxel_size,
+        augment=not no_augment,
+        learning_rate=learning_rate,
+        epochs=epochs,
+        minutes=minutes,
+        patience=patience,
     )
+    plan = with_keywords(plan, keywords(table, roles, network, reading))
     outcome = pipeline.train(inputs, output, plan, console, overwrite=overwrite)
     if outcome.history:
         console.note(f"Kept epoch {outcome.best_epoch} of {len(outcome.history)} (ended by {outcome.stopped_by}).")

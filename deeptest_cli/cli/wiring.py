@@ -4,15 +4,35 @@ import dataclasses
 import inspect
 import os
 from collections.abc import Callable
-from typing import Any, get_args
+from typing import Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from deeptest_cli.errors import UserError, first_line
 
 from .console import complain
 
 TROUBLE = 2
+
+
+class _Worded:
+    """Typer shows a Python type, such as <list[str]>, beside an argument and --help. Our words say enough."""
+
+    def get_params(self, ctx: Any) -> Any:
+        parameters = super().get_params(ctx)  # type: ignore[misc]
+        for parameter in parameters:
+            if parameter.param_type_name == "argument" or parameter.is_flag:
+                parameter.display_type_rich = lambda ctx: None
+        return parameters
+
+
+class Command(_Worded, TyperCommand):
+    pass
+
+
+class Group(_Worded, TyperGroup):
+    pass
 
 
 def as_command(function: Callable[..., None]) -> Callable[..., None]:
@@ -25,10 +45,6 @@ def as_command(function: Callable[..., None]) -> Callable[..., None]:
             parameters += inspect.signature(groups[parameter.name]).parameters.values()
         else:
             parameters.append(parameter)
-
-    for kind, details in (get_args(parameter.annotation) for parameter in parameters):
-        if kind in (bool, bool | None):
-            details.metavar = " "  # or the help would show a switch as if it took a value
 
     def command(**values: Any) -> None:
         for name, group in groups.items():

@@ -36,10 +36,10 @@ def _embed_chunk(key: str, job: Job, version: str, root: Path, paths: list[Path]
                 raise UserError(f"a worker cannot see {unseen[0]}.", "Put data and weights on a shared file system.")
             _embedders.clear()
             machine.keep_freed_memory()
-            settings = replace(job.settings, device=_device_of_worker(job.settings.device))
-            _embedders[key] = Embedder(with_batch_size(replace(job, settings=settings)), Events())
+            speed = replace(job.speed, device=_device_of_worker(job.speed.device))
+            _embedders[key] = Embedder(with_batch_size(replace(job, speed=speed)), Events())
         embedder = _embedders[key]
-    size = embedder.job.settings.batch_size or 1
+    size = embedder.job.speed.batch_size or 1
     return [outcome for batch in batched(paths, size) for outcome in embedder(batch)]
 
 
@@ -98,8 +98,8 @@ def _local_cluster(workers: int) -> Any:
 
 def embed_on_cluster(job: Job, root: Path, files: list[str], events: Events) -> Generator[Outcome, None, None]:
     """Outcomes in the order of `files`. Dask gives the tasks of a lost worker to another."""
-    key = cache.key_of([job.recipe, repr(job.settings), str(root)])
-    with _connect(job.settings.scheduler or "local", job.settings.workers or machine.usable_cores(), events) as client:
+    key = cache.key_of([job.recipe, repr(job.method), repr(job.speed), str(root)])
+    with _connect(job.speed.scheduler or "local", job.speed.workers or machine.usable_cores(), events) as client:
         from distributed import KilledWorker
 
         def threads() -> int:
@@ -121,7 +121,7 @@ def embed_on_cluster(job: Job, root: Path, files: list[str], events: Events) -> 
             raise UserError("one batch of files killed several workers in turn.", "Give them more memory.") from error
         except (OSError, CancelledError) as error:
             raise UserError(
-                f"lost the scheduler at {job.settings.scheduler}.",
+                f"lost the scheduler at {job.speed.scheduler}.",
                 "Start it again; the same command carries on.",
             ) from error
 

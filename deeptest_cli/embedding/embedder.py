@@ -8,10 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
+from deeptest_cli.arrays import Array
 from deeptest_cli.events import Events
 from deeptest_cli.media.contract import Meta, Unreadable
 from deeptest_cli.media.formats import content_hash
-from deeptest_cli.stats.result import Array
 from deeptest_cli.store import cache
 
 from . import runtime
@@ -62,8 +62,8 @@ class Embedder:
         self._lock = threading.Lock()
         self._runtime: runtime.Runtime | Exception | None = None
         self._cache_failed = False
-        snippets = job.settings.reading.snippets
-        seed = job.settings.seed if snippets or job.preprocessing.get("noise") else None
+        snippets = job.method.reading.snippets
+        seed = job.method.seed if snippets or job.preprocessing.get("noise") else None
         self._folder = cache.folder() / "features" / cache.key_of([job.recipe, snippets, seed, READING_REVISION])
 
     def run(self, batch: Array) -> Array:
@@ -93,13 +93,13 @@ class Embedder:
             trained_on = training is not None and digest in training.hashes
             if trained_on and training and training.holdout:
                 return Outcome(digest, trained_on=True), []
-            if job.settings.cache and (content := cache.load(self._entry(digest))):
+            if not job.speed.no_cache and (content := cache.load(self._entry(digest))):
                 return replace(Outcome.unpack(digest, content), trained_on=trained_on), []
             decoded = decode(job.kind, path, job.preprocessing)
             notes, starts, sums = list(decoded.notes), [], []
             if job.kind == "audio":
-                rng = np.random.default_rng([job.settings.seed, int(digest, 16)])
-                rows: Iterable[Row] = sound_rows(decoded, job.preprocessing, job.settings.reading.snippets, rng, notes)
+                rng = np.random.default_rng([job.method.seed, int(digest, 16)])
+                rows: Iterable[Row] = sound_rows(decoded, job.preprocessing, job.method.reading.snippets, rng, notes)
             else:
                 rows = [Row(still_pieces(decoded, job.preprocessing))]
             for row in rows:
@@ -107,7 +107,7 @@ class Embedder:
                 starts += [] if row.start is None else [float(row.start)]
                 for piece in row.pieces:
                     waiting.append((piece, sums[-1]))
-                    if len(waiting) >= (job.settings.batch_size or 1):
+                    if len(waiting) >= (job.speed.batch_size or 1):
                         self._drain(waiting)
         except Unreadable as error:
             return Outcome(problem=str(error)), []
@@ -131,7 +131,7 @@ class Embedder:
         if not np.isfinite(features).all():
             return Outcome(problem="the network gave NaN or infinite features; check the weights and --precision")
         outcome = replace(outcome, features=features)
-        if self.job.settings.cache and not cache.save(self._entry(outcome.content_hash), outcome.pack()):
+        if not self.job.speed.no_cache and not cache.save(self._entry(outcome.content_hash), outcome.pack()):
             if not self._cache_failed:
                 self._events.warn(f"Cannot write to the cache in {cache.folder()}, so this run could not be resumed.")
             self._cache_failed = True

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from deeptest_cli import machine
-from deeptest_cli.stats.result import Array
+from deeptest_cli.arrays import Array
 
 from .embedder import Embedder
 from .prepare import Piece, RowSum

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from deeptest_cli import __version__
+from deeptest_cli.arrays import Array
 from deeptest_cli.errors import UserError, first_line
 from deeptest_cli.events import Events
 from deeptest_cli.nets.net import Net
-from deeptest_cli.stats.result import Array
 from deeptest_cli.store import cache
 
 TOLERANCE = 1e-4  # of the largest feature; float32 rounding through a deep network stays well below

@@ -60,7 +60,7 @@ def embed(
     files = shard.select(listing.files) if shard else listing.files
     with writing(output) as writer:
         tally = _fill(writer, job, listing, files, events)
-        tally.report(job, listing, events, may_be_empty=shard is not None)
+        tally.report(job, listing, events, settings.skip_bad, may_be_empty=shard is not None)
         writer.attributes = {
             **provenance(job),
             "root": printable(str(listing.root)),
@@ -76,7 +76,7 @@ def embed(
 
 def provenance(job: Job) -> dict[str, Any]:
     """The attributes that let `test` check a set and `explain` run its network again."""
-    settings, name = job.settings, job.settings.net or ""
+    method, name = job.method, job.method.net or ""
     prefix, colon, rest = name.partition(":")
     if is_model_file(name):
         name = os.path.abspath(name)
@@ -86,9 +86,9 @@ def provenance(job: Job) -> dict[str, Any]:
         "recipe": job.recipe,
         "net": {
             "name": name,
-            "weights": str(settings.weights.absolute()) if settings.weights else None,
-            "reading": asdict(settings.reading),
-            "seed": settings.seed,
+            "weights": str(method.weights.absolute()) if method.weights else None,
+            "reading": asdict(method.reading),
+            "seed": method.seed,
         },
         "training": [job.net.training.summary] if job.net.training else None,
     }
@@ -116,9 +116,9 @@ class _Tally:
             for note in outcome.notes:
                 self._examples.setdefault(note, file)
 
-    def report(self, job: Job, listing: Listing, events: Events, may_be_empty: bool) -> None:
+    def report(self, job: Job, listing: Listing, events: Events, skip_bad: bool, may_be_empty: bool) -> None:
         kept = self.computed + self.cached
-        if self.skipped and not (job.settings.skip_bad and (kept or may_be_empty)):
+        if self.skipped and not (skip_bad and (kept or may_be_empty)):
             raise unreadable(listing.root, self.skipped, some_are_fine=kept > 0)
         for entry in self.skipped:
             events.warn(f"Skipped {entry['id']}: {entry['reason']}.")
@@ -126,10 +126,10 @@ class _Tally:
             voxels = f"{counted(self.nan_voxels, 'voxel')} in " if "voxels" in note else ""
             events.warn(f"{note}: {voxels}{counted(count, 'file')}, such as {self._examples[note]}.")
         if self.withheld and not (kept or may_be_empty):
-            raise UserError(f"{job.settings.net} was trained on every file in {listing.root}.", "Embed other data.")
+            raise UserError(f"{job.method.net} was trained on every file in {listing.root}.", "Embed other data.")
         if self.withheld:
             events.warn(
-                f"Took only the {counted(kept, 'held-out file')}; {job.settings.net} was trained on the other "
+                f"Took only the {counted(kept, 'held-out file')}; {job.method.net} was trained on the other "
                 f"{self.withheld:,}."
             )
 
@@ -144,7 +144,7 @@ def unreadable(root: Path | str, skipped: list[dict[str, str]], some_are_fine: b
 
 
 def _fill(writer: Writer, job: Job, listing: Listing, files: list[str], events: Events) -> _Tally:
-    if job.settings.scheduler:
+    if job.speed.scheduler:
         from .cluster import embed_on_cluster
 
         outcomes = embed_on_cluster(job, listing.root, files, events)

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from deeptest_cli.arrays import Array
 from deeptest_cli.media import contract, windows
 from deeptest_cli.media.mel import log_mel
-from deeptest_cli.stats.result import Array
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,12 @@ import numpy as np
 
 from deeptest_cli.errors import UserError, counted
 from deeptest_cli.events import Events
-from deeptest_cli.stats.rows import slices
+from deeptest_cli.stats.sample.rows import slices
 from deeptest_cli.store.atomic import check_target
 from deeptest_cli.store.embedding_file import has_attributes, writing
-from deeptest_cli.store.feature_files import split_dataset
 from deeptest_cli.store.feature_set import FeatureSet, row_hashes
-from deeptest_cli.study.compatible import recipe_problem
+from deeptest_cli.store.recipes import recipe_problem
+from deeptest_cli.tables.feature_files import split_dataset
 
 from . import runtime
 from .pipeline import Summary, provenance
@@ -23,18 +23,18 @@ from .settings import Settings, plan
 def remap(
     found: FeatureSet, output: Path | None, settings: Settings, events: Events, overwrite: bool = False
 ) -> Summary:
-    if settings.net in (None, "raw"):
+    if settings.method.net in (None, "raw"):
         raise UserError(f"{found.name} holds features already.", "Test it as it is, or name an mlp model with --net.")
     job = plan(settings, "features")
     training, expected = job.net.training, job.preprocessing
     assert training
     if found.dim != expected["size"]:
         raise UserError(
-            f"{found.name} has {found.dim} columns, and {settings.net} takes {expected['size']}.",
+            f"{found.name} has {found.dim} columns, and {settings.method.net} takes {expected['size']}.",
             "Give it features like those it was trained on.",
         )
     trained_on = FeatureSet(
-        f"the training data of {settings.net}", found.features, attributes={"recipe": expected["from"]}
+        f"the training data of {settings.method.net}", found.features, attributes={"recipe": expected["from"]}
     )
     if problem := recipe_problem(found, trained_on):
         raise problem
@@ -42,7 +42,7 @@ def remap(
     # A model trained on foreign features takes any of that width, so their recipe joins its own.
     job = replace(job, recipe={**job.recipe, "preprocessing": {**expected, "from": found.recipe}})
     path, dataset = split_dataset(found.name)
-    output = output or Path(f"{path.stem}.{Path(settings.net or '').stem}.h5")
+    output = output or Path(f"{path.stem}.{Path(settings.method.net or '').stem}.h5")
     if output.exists() and output.samefile(path):
         raise UserError(f"{output} is the input.", "Give the output another name with -o.")
     source = {"inputs": [os.path.realpath(path), dataset]}
@@ -62,13 +62,13 @@ def remap(
                 writer.append(features, found.ids[rows][keep], {key: column[keep] for key, column in meta.items()})
             advance(len(block))
         if not writer.rows:
-            raise UserError(f"{settings.net} was trained on every row of {found.name}.", "Embed other data.")
+            raise UserError(f"{settings.method.net} was trained on every row of {found.name}.", "Embed other data.")
         inherited = {key: found.attributes.get(key) for key in ("root", "kind", "windowed", "skipped")}
         history = [*found.attributes.get("training", []), training.summary]
         writer.attributes = {**inherited, **provenance(job), "training": history, "source": source}
     if writer.rows < found.size:
         events.warn(
-            f"Took only the {counted(writer.rows, 'held-out row')}; {settings.net} was trained on the other "
+            f"Took only the {counted(writer.rows, 'held-out row')}; {settings.method.net} was trained on the other "
             f"{found.size - writer.rows:,}."
         )
     return Summary(output, writer.rows, writer.dim, writer.rows, 0, [], job.recipe)

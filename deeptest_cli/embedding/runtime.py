@@ -5,8 +5,8 @@ from typing import Protocol
 import numpy as np
 
 from deeptest_cli import machine
+from deeptest_cli.arrays import Array
 from deeptest_cli.events import Events
-from deeptest_cli.stats.result import Array
 
 from .settings import Job
 
@@ -31,12 +31,12 @@ def flatten(batch: Array) -> Array:
 def start(job: Job, events: Events) -> Runtime:
     if job.net.family is None:
         return flatten
-    device = machine.resolve_device(job.settings.device)
-    if device == "cpu" and job.settings.precision == "fp32" and job.net.exportable:
+    device = machine.resolve_device(job.speed.device)
+    if device == "cpu" and job.method.precision == "fp32" and job.net.exportable:
         from .onnx_runtime import open_graph
 
         if graph := open_graph(job.net, events):
             return graph
     from .torch_runtime import TorchRuntime
 
-    return TorchRuntime(job.net, device, job.settings.precision, job.settings.batch_size or GPU_BATCH)
+    return TorchRuntime(job.net, device, job.method.precision, job.speed.batch_size or GPU_BATCH)

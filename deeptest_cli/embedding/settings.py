@@ -1,114 +1,46 @@
 """What the user can say about an embedding, and the job that it amounts to."""
 
-import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
-from deeptest_cli import machine
 from deeptest_cli.errors import UserError
 from deeptest_cli.media.discover import Selection
-from deeptest_cli.media.intensity import checked_rule
-from deeptest_cli.media.windows import AM_RATE, AM_SAMPLES
 from deeptest_cli.nets.catalogue import DEFAULT_NETS
 from deeptest_cli.nets.net import Net
 from deeptest_cli.nets.recipe import recipe_of
 from deeptest_cli.nets.registry import resolve
 
-KIND_OF_INPUT = {
-    **dict.fromkeys(("image", "grey"), "image"),
-    **dict.fromkeys(("mel", "waveform"), "audio"),
-    **dict.fromkeys(("slices", "grid"), "volume"),
-    "features": "features",
-}
-NOUNS = {"image": "images", "audio": "audio", "volume": "volumes", "features": "feature files"}
-_APPLIES_TO = {
-    "intensity": ("image", "volume"),
-    "background": ("image",),
-    "volume": ("volume",),
-    **dict.fromkeys(("window", "snippets", "am", "noise"), ("audio",)),
-}
-LONGEST_WINDOW = 3600
+from .reading import KIND_OF_INPUT, NOUNS, Reading
+from .speed import Speed, placed
 
 
 @dataclass(frozen=True)
-class Reading:
-    """How files become a network's inputs. None leaves the choice to the network."""
+class Method:
+    """What decides the features."""
 
-    intensity: str | None = None
-    background: str | None = None
-    volume: str | None = None
-    window: float | None = None
-    snippets: int | None = None
-    am: bool = False
-    noise: float | None = None
+    net: str | None = None
+    weights: Path | None = None
+    reading: Reading = field(default_factory=Reading)
+    precision: Literal["fp32", "bf16", "fp16"] = "fp32"
+    seed: int = 0
 
-    def apply(self, preprocessing: dict[str, Any], kind: str) -> dict[str, Any]:
-        """A network's preprocessing, completed for this kind of data."""
-        for name, kinds in _APPLIES_TO.items():
-            if getattr(self, name) not in (None, False) and kind not in kinds:
-                raise UserError(f"--{name} does not apply to {NOUNS[kind]}.", "Leave it out.")
-        if kind == "features":
-            return preprocessing
-        if kind == "audio":
-            return self._for_audio(preprocessing)
-        result = {
-            **preprocessing,
-            "intensity": checked_rule(self.intensity or preprocessing.get("intensity", "auto")),
-        }
-        if kind == "image":
-            return {**result, "background": self.background or preprocessing.get("background", "white")}
-        volume = self.volume or preprocessing.get("volume")
-        if volume not in (None, "mean") and not str(volume).isdecimal():
-            raise UserError(f"there is no --volume {volume}.", "Give a number, from 0, or 'mean'.")
-        result.pop("background", None)
-        return {**result, "input": "grid" if result["input"] == "grid" else "slices", "volume": volume}
-
-    def _for_audio(self, preprocessing: dict[str, Any]) -> dict[str, Any]:
-        fixed = preprocessing.get("fixed", False)
-        am = self.am or preprocessing.get("am", False)
-        if am and not (fixed or preprocessing.get("am")):
-            raise UserError(
-                "this network was not trained on modulated audio.",
-                "Use --am with --net raw, or train with it.",
-            )
-        if not 0 <= (self.noise or 0) < math.inf:
-            raise UserError(f"--noise {self.noise} is not a standard deviation.", "Give 0 or more.")
-        rate = AM_RATE if am else preprocessing["rate"]
-        window: int | None
-        if self.window is not None:
-            if not 0.5 / rate < self.window <= LONGEST_WINDOW:
-                raise UserError(f"--window {self.window} is out of range.", f"Give seconds, up to {LONGEST_WINDOW}.")
-            window = round(self.window * rate)
-        elif am:
-            window = AM_SAMPLES if fixed else preprocessing["longest"]
-        else:
-            window = min(rate, preprocessing["longest"]) if self.snippets else None
-        lengths = {"longest": window, "shortest": window} if fixed and window else {}
-        return {
-            **preprocessing,
-            **lengths,
-            "rate": rate,
-            "window": window,
-            "am": am,
-            "noise": float(self.noise or 0),
-        }
+    def as_in(self, attributes: Mapping[str, Any]) -> "Method":
+        """The method that made an embedding file, with this one's seed."""
+        net = attributes["net"]
+        weights = Path(net["weights"]) if net["weights"] else None
+        return Method(net["name"], weights, Reading.of_file(attributes), attributes["recipe"]["precision"], self.seed)
 
 
 @dataclass(frozen=True)
 class Settings:
-    net: str | None = None
-    weights: Path | None = None
+    """Which files, by what method, and how fast."""
+
+    method: Method = field(default_factory=Method)
     selection: Selection = field(default_factory=Selection)
-    reading: Reading = field(default_factory=Reading)
-    seed: int = 0
-    device: str = "auto"
-    precision: str = "fp32"
-    batch_size: int | None = None
-    workers: int | None = None
     skip_bad: bool = False
-    cache: bool = True
-    scheduler: str | None = None
+    speed: Speed = field(default_factory=Speed)
 
 
 @dataclass(frozen=True)
@@ -118,7 +50,10 @@ class Job:
     net: Net
     kind: str
     recipe: dict[str, Any]
-    settings: Settings
+    method: Method
+    speed: Speed
+    views: tuple[str, ...] = ()
+    """What the runtime gives besides the features."""
 
     @property
     def preprocessing(self) -> dict[str, Any]:
@@ -126,21 +61,13 @@ class Job:
 
 
 def plan(settings: Settings, kind: str) -> Job:
-    name = settings.net or ("raw" if settings.reading.am else DEFAULT_NETS[kind])
-    net = resolve(name, settings.weights, kind)
+    method = settings.method
+    name = method.net or ("raw" if method.reading.am else DEFAULT_NETS[kind])
+    net = resolve(name, method.weights, kind)
     takes = KIND_OF_INPUT[net.preprocessing["input"]]
     if takes != kind and (takes, kind) != ("image", "volume"):
         raise UserError(f"--net {name} takes {NOUNS[takes]}, not {NOUNS[kind]}.", "'deeptest nets' lists the networks.")
-    machine.check_device(settings.device)
-    if net.family is None:
-        settings = replace(settings, precision="fp32")
-    # On a cluster each worker chooses its own device, except where the device is part of the recipe.
-    if settings.precision != "fp32" or not settings.scheduler:
-        if settings.scheduler and settings.device.startswith("cuda"):
-            device = settings.device
-        else:
-            device = machine.resolve_device(settings.device)
-        settings = replace(settings, device=device.partition(":")[0] if settings.scheduler else device)
-    preprocessing = settings.reading.apply(net.preprocessing, kind)
-    recipe = recipe_of(net, preprocessing, settings.precision, settings.device)
-    return Job(net, kind, recipe, replace(settings, net=name))
+    method = replace(method, net=name, precision=method.precision if net.family else "fp32")
+    speed = placed(settings.speed, method.precision)
+    preprocessing = method.reading.apply(net.preprocessing, kind)
+    return Job(net, kind, recipe_of(net, preprocessing, method.precision, speed.device), method, speed)

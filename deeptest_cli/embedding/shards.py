@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from deeptest_cli.errors import UserError, some
-from deeptest_cli.stats.rows import slices
+from deeptest_cli.stats.sample.rows import slices
 from deeptest_cli.store import cache
 from deeptest_cli.store.atomic import check_target
 from deeptest_cli.store.embedding_file import has_attributes, is_embedding, open_hdf5, read_embedding, writing
 from deeptest_cli.store.feature_set import FeatureSet
-from deeptest_cli.study.compatible import recipe_problem
+from deeptest_cli.store.recipes import recipe_problem
 
 
 @dataclass(frozen=True)

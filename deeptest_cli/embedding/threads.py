@@ -51,17 +51,17 @@ def in_order(function: Callable[[T], R], items: Iterable[T], workers: int) -> Ge
 
 def with_batch_size(job: Job) -> Job:
     """The job with the batch that its device uses. A CPU takes inputs one at a time, whatever was asked."""
-    size = (job.settings.batch_size or GPU_BATCH) if job.settings.device.startswith("cuda") else 1
-    return replace(job, settings=replace(job.settings, batch_size=size))
+    size = (job.speed.batch_size or GPU_BATCH) if job.speed.device.startswith("cuda") else 1
+    return replace(job, speed=replace(job.speed, batch_size=size))
 
 
 def embed_here(job: Job, paths: Iterable[Path], events: Events) -> Generator[Outcome, None, None]:
     machine.keep_freed_memory()
     job = with_batch_size(job)
     embedder = Embedder(job, events)
-    chunks = batched(paths, job.settings.batch_size or 1)
+    chunks = batched(paths, job.speed.batch_size or 1)
     try:
-        for outcomes in in_order(embedder, chunks, job.settings.workers or machine.usable_cores()):
+        for outcomes in in_order(embedder, chunks, job.speed.workers or machine.usable_cores()):
             yield from outcomes
     finally:
         embedder.stop.set()

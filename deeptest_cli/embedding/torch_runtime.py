@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import torch
 
+from deeptest_cli.arrays import Array
 from deeptest_cli.errors import UserError, first_line
 from deeptest_cli.nets.net import Net
-from deeptest_cli.stats.result import Array
 
 from .onnx_runtime import examples
 from .torch_tuning import fold_batch_norm, with_packed_weights

@@ -10,8 +10,8 @@ import numpy as np
 import soundfile
 import soxr
 
+from deeptest_cli.arrays import Array
 from deeptest_cli.errors import missing_extra
-from deeptest_cli.stats.result import Array
 
 from .contract import Meta, ReadOptions, Unreadable, decoding, head_of
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from deeptest_cli.arrays import Array
 from deeptest_cli.errors import missing_extra
-from deeptest_cli.stats.result import Array
 
 from .contract import Unreadable
 

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from PIL import Image, UnidentifiedImageError
 
+from deeptest_cli.arrays import Array
 from deeptest_cli.errors import missing_extra
-from deeptest_cli.stats.result import Array
 
 from . import deep_image, intensity
 from .contract import Meta, ReadOptions, Unreadable, decoding, head_of

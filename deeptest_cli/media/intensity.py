@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from deeptest_cli.arrays import Array
 from deeptest_cli.errors import UserError
-from deeptest_cli.stats.result import Array
 
 NAMED_RULES = ("auto", "minmax", "percentile")
 PERCENTILES = (0.5, 99.5)

@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from deeptest_cli.stats.result import Array
+from deeptest_cli.arrays import Array
 
 RATE = 16_000
 FRAME = 400

@@ -11,7 +11,7 @@ from typing import Any
 import nibabel
 import numpy as np
 
-from deeptest_cli.stats.result import Array
+from deeptest_cli.arrays import Array
 
 from . import intensity
 from .contract import Meta, ReadOptions, Unreadable, decoding, head_of

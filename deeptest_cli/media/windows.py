@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from deeptest_cli.stats.result import Array
+from deeptest_cli.arrays import Array
 
 AM_SOURCE_RATE = 8_000
 AM_RATE = 120_000

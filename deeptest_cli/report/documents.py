@@ -5,14 +5,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
+from deeptest_cli.analyses.compare import Finding
 from deeptest_cli.stats.result import Result
-from deeptest_cli.study.compare import Finding
 from deeptest_cli.study.grouping import Grouping
 
 if TYPE_CHECKING:
-    from deeptest_cli.study.examples import Gallery
-    from deeptest_cli.study.explain import Explanation
-    from deeptest_cli.study.power import Evaluation
+    from deeptest_cli.analyses.examples import Gallery
+    from deeptest_cli.analyses.explain import Explanation
+    from deeptest_cli.analyses.power import Evaluation
     from deeptest_cli.study.study import Study
 
 SCORE_COLUMNS = ("id", "group", "score", "set")

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
+from deeptest_cli.analyses.explain import Explanation
 from deeptest_cli.stats.result import Result
-from deeptest_cli.study.explain import Explanation
 
 from .plots import MARKERS, PALETTE
 from .previews import data_url

@@ -3,9 +3,9 @@
 from typing import Any
 
 from deeptest_cli import __version__
+from deeptest_cli.analyses.compare import Finding
+from deeptest_cli.analyses.explain import Explanation
 from deeptest_cli.stats.registry import STATISTICS
-from deeptest_cli.study.compare import Finding
-from deeptest_cli.study.explain import Explanation
 from deeptest_cli.study.study import Study
 
 from .terminal import group_prefix

@@ -5,10 +5,10 @@ from importlib.resources import files
 import jinja2
 
 from deeptest_cli import __version__
+from deeptest_cli.analyses.compare import Finding
+from deeptest_cli.analyses.examples import Gallery
+from deeptest_cli.analyses.explain import Explanation
 from deeptest_cli.stats.result import Result
-from deeptest_cli.study.compare import Finding
-from deeptest_cli.study.examples import Gallery
-from deeptest_cli.study.explain import Explanation
 
 from . import figures, terminal
 from .methods import CITATION

@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib import colormaps
 from PIL import Image
 
-from deeptest_cli.stats.result import Array
-from deeptest_cli.study.examples import CLIP_RATE, Example
+from deeptest_cli.analyses.examples import CLIP_RATE, Example
+from deeptest_cli.arrays import Array
 
 SIDE = 256
 HEAT_COLOUR = np.array([1.0, 0.85, 0.0])

@@ -2,15 +2,15 @@
 
 from typing import TYPE_CHECKING
 
+from deeptest_cli.analyses.compare import Finding
 from deeptest_cli.errors import some
 from deeptest_cli.stats.result import Result
-from deeptest_cli.study.compare import Finding
 from deeptest_cli.study.grouping import Grouping
 
 from .text import aligned, p_text
 
 if TYPE_CHECKING:
-    from deeptest_cli.study.power import Evaluation
+    from deeptest_cli.analyses.power import Evaluation
 
 SHOWN_COLUMNS = 30
 DRIVERS = {

@@ -1,1 +1,1 @@
-"""The statistics: arrays in, results out. Imports only numpy, scipy and itself."""
+"""Arrays in, results out. The paper's tests are dmmd.py and dfda.py, and their nulls are nulls.py and tails.py."""

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .design import Design, codes_of
 from .engine import run
-from .pool import Pool
 from .result import Array, InputError, Options, Result
-from .rows import Rows, Stacked, first_bad_row
-from .units import observations, unequal_counts
+from .sample.design import Design, codes_of
+from .sample.pool import Pool
+from .sample.rows import Rows, Stacked, first_bad_row
+from .sample.units import observations, unequal_counts
 
 __all__ = ["Result", "two_sample_test"]
 

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from .forms import squared_projections
-from .labellings import Labellings
 from .nulls import asymptotic_cautions, asymptotic_result, design_notes, permutation_test
-from .pool import Pool
-from .relabel import Relabeller
+from .permutation.forms import squared_projections
+from .permutation.labellings import Labellings
+from .permutation.relabel import Relabeller
 from .result import Array, Options, Result
+from .sample.pool import Pool
 from .tails import log_chi2_tail
 
 

@@ -5,11 +5,11 @@ from importlib import import_module
 
 import numpy as np
 
-from .design import Design
-from .pool import Pool
+from .permutation.relabel import Relabeller
 from .registry import STATISTICS
-from .relabel import Relabeller
 from .result import Array, InputError, Options, Result
+from .sample.design import Design
+from .sample.pool import Pool
 
 
 def check_names(stats: tuple[str, ...]) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .relabel import Relabeller
+from .permutation.relabel import Relabeller
 from .result import Array, Caution, Options, Result
 
 DEFAULT_PERMUTATIONS = 9999

@@ -15,13 +15,13 @@ class Statistic:
 
 
 STATISTICS = {
-    "fused": Statistic("fused", "fused kernel test", ("permutation",), general=True),
+    "fused": Statistic("fused.combination", "fused kernel test", ("permutation",), general=True),
     "dmmd": Statistic("dmmd", "deep maximum mean discrepancy (DMMD)", BOTH, general=True),
     "dfda": Statistic("dfda", "deep Fisher discriminant analysis (DFDA)", BOTH, general=True),
-    "c2st": Statistic("c2st", "classifier two-sample test", ("permutation",)),
-    "mmd": Statistic("mmd", "Gaussian-kernel MMD of median width", ("permutation",)),
-    "mmd-opt": Statistic("mmd", "Gaussian-kernel MMD of optimised width", ("permutation",)),
-    "me": Statistic("locations", "mean embedding test", ("asymptotic",)),
-    "scf": Statistic("locations", "smoothed characteristic function test", ("asymptotic",)),
+    "c2st": Statistic("baselines.c2st", "classifier two-sample test", ("permutation",)),
+    "mmd": Statistic("baselines.mmd", "Gaussian-kernel MMD of median width", ("permutation",)),
+    "mmd-opt": Statistic("baselines.mmd", "Gaussian-kernel MMD of optimised width", ("permutation",)),
+    "me": Statistic("baselines.locations", "mean embedding test", ("asymptotic",)),
+    "scf": Statistic("baselines.locations", "smoothed characteristic function test", ("asymptotic",)),
 }
 DEFAULT_STATS = ("fused", "dmmd", "dfda")

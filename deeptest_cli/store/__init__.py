@@ -1,1 +1,1 @@
-"""Embedding files, foreign feature files and tables."""
+"""Our own files: embeddings, the cache, atomic writes."""

@@ -11,8 +11,8 @@ import h5py
 import numpy as np
 
 from deeptest_cli import __version__
+from deeptest_cli.arrays import Array
 from deeptest_cli.errors import UserError, first_line
-from deeptest_cli.stats.result import Array
 
 from .atomic import replacing
 from .feature_set import FeatureSet, LazyColumns

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from deeptest_cli.arrays import Array
 from deeptest_cli.errors import UserError
-from deeptest_cli.stats.result import Array
-from deeptest_cli.stats.rows import Rows, first_bad_row
+from deeptest_cli.stats.sample.rows import Rows, first_bad_row
 
 
 class LazyColumns(Mapping[str, Array]):

@@ -1,1 +1,1 @@
-"""From sets and tables to groups, designs and checked results."""
+"""Sets, columns and a design become groupings. Plain data, and no I/O."""

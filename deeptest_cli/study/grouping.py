@@ -5,10 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from deeptest_cli.stats.design import Design, codes_of
-from deeptest_cli.stats.result import Array, Caution
-from deeptest_cli.stats.rows import Rows, take
-from deeptest_cli.stats.units import Observations
+from deeptest_cli.arrays import Array
+from deeptest_cli.stats.result import Caution
+from deeptest_cli.stats.sample.design import Design, codes_of
+from deeptest_cli.stats.sample.rows import Rows, take
+from deeptest_cli.stats.sample.units import Observations
 
 
 @dataclass(frozen=True)

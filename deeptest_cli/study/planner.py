@@ -5,13 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from deeptest_cli.arrays import Array
 from deeptest_cli.errors import UserError, counted, some
 from deeptest_cli.media.formats import stem_of
-from deeptest_cli.stats.design import codes_of
-from deeptest_cli.stats.result import Array, Caution, Options
-from deeptest_cli.stats.units import observations, unequal_counts
+from deeptest_cli.stats.result import Caution
+from deeptest_cli.stats.sample.design import codes_of
+from deeptest_cli.stats.sample.units import observations, unequal_counts
+from deeptest_cli.tables.facts.columns import Columns
 
-from .columns import Columns
 from .grouping import Grouping
 from .request import Request
 
@@ -197,7 +198,7 @@ class Planner:
 
     def _averaged(self, grouping: Grouping) -> Grouping:
         assert grouping.units is not None
-        lottery = Options(seed=self._request.settings.seed).rng("units").random(len(grouping.rows))
+        lottery = self._request.options.rng("units").random(len(grouping.rows))
         means = observations(grouping.row_labels, grouping.units, grouping.strata, self._request.rows_per_unit, lottery)
         used, left_out = np.bincount(means.cells), len(grouping.rows) - len(means.rows)
         each = counted(int(used[0]), "row") if used.min() == used.max() else f"{used.min():,} to {used.max():,} rows"

@@ -1,25 +1,53 @@
-"""What the user can say about a study."""
+"""What the user can say about a study. Each field, nested ones too, is a flag and a Python keyword."""
 
 from dataclasses import dataclass, field
+from typing import Literal
 
 from deeptest_cli.embedding.settings import Settings
-
-from .columns import Sources
+from deeptest_cli.errors import UserError
+from deeptest_cli.keywords import comma_list
+from deeptest_cli.stats.engine import check_names
+from deeptest_cli.stats.registry import DEFAULT_STATS
+from deeptest_cli.stats.result import Options
+from deeptest_cli.tables.facts.columns import Sources
+from deeptest_cli.tables.roles import Roles
 
 
 @dataclass(frozen=True)
 class Request:
-    sets: tuple[str, ...]
     settings: Settings = field(default_factory=Settings)
     """For the sets that are data, not features."""
+    roles: Roles = field(default_factory=Roles)
     sources: Sources = field(default_factory=Sources)
-    by: tuple[str, ...] = ()
-    levels: tuple[str, ...] = ()
+    by: tuple[str, ...] = comma_list()
+    levels: tuple[str, ...] = comma_list()
     cut: str | None = None
     unit: str | None = None
     """'none' keeps the windows of a recording apart."""
     rows_per_unit: int | str | None = None
-    strata: tuple[str, ...] = ()
+    strata: tuple[str, ...] = comma_list()
     paired: bool = False
-    adjust: tuple[str, ...] = ()
-    allow: tuple[str, ...] = ()
+    adjust: tuple[str, ...] = comma_list()
+    allow: tuple[str, ...] = comma_list()
+    stat: tuple[str, ...] = comma_list(DEFAULT_STATS)
+    options: Options = field(default_factory=Options)
+    correct: Literal["holm", "bh", "bonferroni"] = "holm"
+
+    def __post_init__(self) -> None:
+        check_names(self.stats)
+        if unknown := set(self.allow) - {"recipe", "leakage"}:
+            raise UserError(f"there is no --allow {min(unknown)}.", "Give recipe or leakage.")
+        quota = self.rows_per_unit
+        if quota not in (None, "all") and not (isinstance(quota, int) and quota > 0):
+            raise UserError(f"--rows-per-unit {quota} is not a count.", "Give a positive whole number, or 'all'.")
+
+    @property
+    def stats(self) -> tuple[str, ...]:
+        """Each statistic once. The first gives the verdict."""
+        return tuple(dict.fromkeys(map(str.lower, self.stat)))
+
+    @property
+    def named(self) -> tuple[str, ...]:
+        """The columns, or globs, that the design names. None of them is a feature."""
+        covariates = (name.removesuffix(":category") for name in self.adjust)
+        return (*self.by, *filter(None, [self.unit, self.sources.id_column]), *self.strata, *covariates)

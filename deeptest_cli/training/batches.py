@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from deeptest_cli.arrays import Array
 from deeptest_cli.embedding.threads import in_order
 from deeptest_cli.media import windows
-from deeptest_cli.stats.result import Array
 
 from .decoded import Decoded
 

@@ -8,7 +8,7 @@ import numpy as np
 from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save
 
-from deeptest_cli.stats.result import Array
+from deeptest_cli.arrays import Array
 from deeptest_cli.store.atomic import replacing
 
 

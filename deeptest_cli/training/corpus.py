@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from deeptest_cli.arrays import Array
 from deeptest_cli.errors import UserError, counted, some
 from deeptest_cli.events import Events
 from deeptest_cli.media.discover import LITTER, Listing, discover
-from deeptest_cli.stats.result import Array
-from deeptest_cli.store.feature_files import is_feature_file, open_features
 from deeptest_cli.store.feature_set import FeatureSet
-from deeptest_cli.study import levels
-from deeptest_cli.study.columns import Columns
-from deeptest_cli.study.compatible import comparable
+from deeptest_cli.tables.compatible import comparable
+from deeptest_cli.tables.facts import levels
+from deeptest_cli.tables.facts.columns import Columns, table_of
+from deeptest_cli.tables.feature_files import is_feature_file, open_features
 
 from .plan import Plan
 
@@ -45,7 +45,7 @@ class Corpus:
 
 def gather(inputs: Sequence[str], plan: Plan, events: Events) -> Corpus:
     if all(map(is_feature_file, inputs)):
-        kind, sets = "features", comparable([open_features(name) for name in inputs], ())[0]
+        kind, sets = "features", comparable([open_features(name) for name in inputs], ())
         for found in sets:
             found.check_finite()
     else:
@@ -54,7 +54,7 @@ def gather(inputs: Sequence[str], plan: Plan, events: Events) -> Corpus:
         if len(kinds) > 1:
             raise UserError(f"the inputs hold several kinds of data: {some(sorted(kinds))}.", "Train on one kind.")
         kind, sets = kinds.pop(), list(map(_as_set, inputs, listings))
-    columns = Columns(sets, plan.sources)
+    columns = Columns(sets, table_of(plan.sources), plan.sources)
     for note in (*(note for found in sets for note in found.notes), *columns.notes):
         events.warn(note)
 

@@ -9,6 +9,7 @@ from typing import IO, Any
 import numpy as np
 
 from deeptest_cli import machine
+from deeptest_cli.arrays import Array
 from deeptest_cli.embedding.pipeline import unreadable
 from deeptest_cli.embedding.prepare import decode, still_pieces
 from deeptest_cli.embedding.settings import Settings
@@ -18,8 +19,7 @@ from deeptest_cli.events import Events
 from deeptest_cli.media import windows
 from deeptest_cli.media.contract import Unreadable
 from deeptest_cli.media.formats import content_hash
-from deeptest_cli.stats.result import Array
-from deeptest_cli.stats.rows import Stacked, slices
+from deeptest_cli.stats.sample.rows import Stacked, slices
 from deeptest_cli.store import cache
 from deeptest_cli.store.feature_set import row_hashes
 
@@ -99,7 +99,9 @@ def _decode_files(
     paths = [corpus.path(item) for item in range(len(corpus.items))]
     offsets, hashes, kept, skipped = [0], [], [], []
     with events.progress("Decoding", len(paths), "files") as advance:
-        for item, (digest, blocks) in enumerate(in_order(start, paths, settings.workers or machine.usable_cores())):
+        for item, (digest, blocks) in enumerate(
+            in_order(start, paths, settings.speed.workers or machine.usable_cores())
+        ):
             try:
                 if isinstance(blocks, Unreadable):
                     raise blocks

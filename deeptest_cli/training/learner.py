@@ -8,11 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from deeptest_cli import machine
+from deeptest_cli.arrays import Array
 from deeptest_cli.embedding.onnx_runtime import examples
 from deeptest_cli.embedding.torch_runtime import full_precision
 from deeptest_cli.errors import UserError
 from deeptest_cli.nets import architectures
-from deeptest_cli.stats.result import Array
 
 from .batches import Batch
 from .objectives import objective
@@ -28,9 +28,9 @@ class Learner:
         """`sample` holds some training rows, from which an mlp learns its inputs' mean and scale."""
         full_precision()
         torch.set_num_threads(machine.usable_cores())
-        self.device = torch.device(machine.resolve_device(plan.settings.device))
-        self._half = plan.settings.precision == "bf16"
-        torch.manual_seed(plan.settings.seed % 2**63)
+        self.device = torch.device(machine.resolve_device(plan.settings.speed.device))
+        self._half = plan.settings.method.precision == "bf16"
+        torch.manual_seed(plan.settings.method.seed % 2**63)
         self.encoder = blueprint.base.build() if blueprint.base else architectures.encoder(blueprint.architecture)
         if blueprint.base and getattr(getattr(self.encoder, "model", None), "pooler", True) is None:
             spec = {**blueprint.architecture["spec"], "unpooled": True}

@@ -80,7 +80,7 @@ def _run_epoch(
 ) -> Epoch:
     number = len(history) + 1
     origin = time.monotonic() - (history[-1].seconds if history else 0)
-    torch.manual_seed((plan.settings.seed * 100_003 + number) % 2**63)  # for dropout
+    torch.manual_seed((plan.settings.method.seed * 100_003 + number) % 2**63)  # for dropout
     trained, checked = _Mean(), _Mean()
     with (
         closing(training.epoch(number)) as batches,

@@ -40,7 +40,7 @@ class Outcome:
 
 def train(inputs: Sequence[str], output: Path, plan: Plan, events: Events, *, overwrite: bool = False) -> Outcome:
     settings = plan.settings
-    machine.check_device(settings.device)
+    machine.check_device(settings.speed.device)
     corpus = gather(inputs, plan, events)
     design = blueprint(plan, corpus.kind, corpus.sets[0].dim, corpus.sets[0].recipe)
     source = cache.key_of(
@@ -74,7 +74,9 @@ def train(inputs: Sequence[str], output: Path, plan: Plan, events: Events, *, ov
     sample = np.stack([data[item] for item in spread]) if corpus.kind == "features" else None
     learner = Learner(plan, design, len(corpus.classes), sample)
     # The paper trains on modulated audio with noise of a standard deviation drawn from U(0, 1).
-    noise = float(settings.reading.am) if settings.reading.noise is None else settings.reading.noise
+    noise = (
+        float(settings.method.reading.am) if settings.method.reading.noise is None else settings.method.reading.noise
+    )
     training, validation = (
         Batches(
             data,
@@ -82,7 +84,7 @@ def train(inputs: Sequence[str], output: Path, plan: Plan, events: Events, *, ov
             design.preprocessing,
             side,
             design.batch_size,
-            settings.seed,
+            settings.method.seed,
             augment=augment,
             noise=noise,
         )
@@ -94,8 +96,8 @@ def train(inputs: Sequence[str], output: Path, plan: Plan, events: Events, *, ov
     options = [
         design.batch_size,
         design.learning_rate,
-        settings.seed,
-        settings.precision,
+        settings.method.seed,
+        settings.method.precision,
         plan.augment,
         noise,
     ]
@@ -117,7 +119,7 @@ def train(inputs: Sequence[str], output: Path, plan: Plan, events: Events, *, ov
         "unit": plan.unit and corpus.columns.spelled(plan.unit),
         "units": sorted(set(corpus.units[sides.used]) - {""}),
         "pattern": plan.sources.pattern,
-        "seed": settings.seed,
+        "seed": settings.method.seed,
         "source": source,
         "best_epoch": best,
         # Without the times, a repeated run writes the same bytes, and so has the same recipe.

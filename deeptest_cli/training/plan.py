@@ -3,13 +3,15 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from deeptest_cli.embedding.settings import KIND_OF_INPUT, LONGEST_WINDOW, NOUNS, Reading, Settings
+from deeptest_cli.embedding.reading import KIND_OF_INPUT, LONGEST_WINDOW, NOUNS, Reading
+from deeptest_cli.embedding.settings import Settings
 from deeptest_cli.errors import UserError
 from deeptest_cli.media.windows import AM_RATE, AM_SAMPLES
 from deeptest_cli.nets.catalogue import ARCHITECTURES
 from deeptest_cli.nets.net import IMAGE_SIZE, Net, image_input
 from deeptest_cli.nets.registry import is_model_file, resolve
-from deeptest_cli.study.columns import Sources
+from deeptest_cli.tables.facts.columns import Sources
+from deeptest_cli.tables.roles import Roles
 
 DEFAULT_EPOCHS = 100
 SMALLEST_SIZE = 64
@@ -25,6 +27,7 @@ class Plan:
     arch: str | None = None
     objective: str = "classify"
     sources: Sources = field(default_factory=Sources)
+    roles: Roles = field(default_factory=Roles)
     by: str | None = None
     levels: tuple[str, ...] = ()
     unit: str | None = None
@@ -68,12 +71,12 @@ def blueprint(plan: Plan, kind: str, dim: int = 0, recipe: dict[str, Any] | None
     for flag, value, applies in (
         ("size", plan.size, name == "cnn6"),
         ("voxel-size", plan.voxel_size, name == "cae3d"),
-        ("weights", plan.settings.weights, base is not None),
+        ("weights", plan.settings.method.weights, base is not None),
     ):
         if value is not None and not applies:
             raise UserError(f"--{flag} does not apply to {name}.", "Leave it out.")
 
-    reading = plan.settings.reading
+    reading = plan.settings.method.reading
     architecture: dict[str, Any] = {"name": name}
     if base:
         architecture, inputs = {"name": base.name, "base": base.family, "spec": base.spec}, base.preprocessing
@@ -95,13 +98,13 @@ def blueprint(plan: Plan, kind: str, dim: int = 0, recipe: dict[str, Any] | None
         architecture,
         inputs if kind == "audio" else completed,
         base,
-        plan.settings.batch_size or batch_size,
+        plan.settings.speed.batch_size or batch_size,
         plan.learning_rate or learning_rate,
     )
 
 
 def _pretrained(name: str, plan: Plan) -> Net:
-    net = None if name == "raw" or is_model_file(name) else resolve(name, plan.settings.weights)
+    net = None if name == "raw" or is_model_file(name) else resolve(name, plan.settings.method.weights)
     if net is None or net.preprocessing["input"] != "image":
         raise UserError(
             f"{name} cannot be trained.", f"Give --arch {', '.join(ARCHITECTURES)} or a pretrained image net."

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
+from deeptest_cli.arrays import Array
 from deeptest_cli.errors import UserError
-from deeptest_cli.stats.design import codes_of
-from deeptest_cli.stats.result import Array
+from deeptest_cli.stats.sample.design import codes_of
 
 from .decoded import Decoded
 from .plan import Plan
@@ -61,7 +61,7 @@ def _set_aside(items: Array, data: Decoded, share: float, purpose: str) -> Array
 
 def split(data: Decoded, plan: Plan, window: int | None) -> Split:
     """`window` is the length of a snippet, in stored samples, for audio."""
-    corpus, seed = data.corpus, plan.settings.seed
+    corpus, seed = data.corpus, plan.settings.method.seed
     used = np.arange(len(corpus.items))
     if plan.holdout:
         held = _set_aside(used, data, plan.holdout, f"holdout {seed}")

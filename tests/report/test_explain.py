@@ -74,7 +74,7 @@ def test_without_evidence_no_examples_are_shown(cli):
 def test_the_heat_map_finds_a_planted_mark(net, cli, weights_of, monkeypatch):
     if net != "raw":
         weights_of("facebook/dinov2-small")
-        monkeypatch.setattr("deeptest_cli.study.examples.HEATED", {"image": 1})
+        monkeypatch.setattr("deeptest_cli.analyses.examples.HEATED", {"image": 1})
     marked(15)
     _, row, column = hottest(cli.json("explain a b --net", net), "b")
     assert abs(row - 1) <= 1 and abs(column - 6) <= 1

@@ -11,13 +11,13 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import balanced_accuracy_score
 
 from deeptest_cli import two_sample_test
+from deeptest_cli.stats.baselines.halves import halves, shuffled_groups
+from deeptest_cli.stats.baselines.mmd import best_width
 from deeptest_cli.stats.correction import adjust_log10
+from deeptest_cli.stats.effect.intervals import rate_interval
 from deeptest_cli.stats.engine import run
-from deeptest_cli.stats.halves import halves, shuffled_groups
-from deeptest_cli.stats.intervals import rate_interval
-from deeptest_cli.stats.mmd import best_width
-from deeptest_cli.stats.pool import Pool
 from deeptest_cli.stats.result import Options
+from deeptest_cli.stats.sample.pool import Pool
 from deeptest_cli.stats.tails import log_chi2_tail, log_weighted_chi2_tail
 from tests.samples import normal
 

@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 from scipy.stats import ortho_group
 
 from deeptest_cli import two_sample_test
-from deeptest_cli.stats import pool, relabel
+from deeptest_cli.stats.permutation import relabel
+from deeptest_cli.stats.sample import pool
 from tests.samples import normal
 
 CHANGES = {

@@ -1,0 +1,1 @@
+"""One job each: load a study, compute, check."""

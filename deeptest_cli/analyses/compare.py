@@ -1,0 +1,183 @@
+"""`test`: every comparison of a study, adjusted together, with its warnings."""
+
+import itertools
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from deeptest_cli.checks import leakage
+from deeptest_cli.checks.case import Case
+from deeptest_cli.checks.registry import run_checks
+from deeptest_cli.errors import UserError, counted, some
+from deeptest_cli.events import Events
+from deeptest_cli.stats.correction import adjust_log10
+from deeptest_cli.stats.engine import run
+from deeptest_cli.stats.nulls import TIES, is_lopsided
+from deeptest_cli.stats.registry import STATISTICS
+from deeptest_cli.stats.result import Caution, InputError, Options, Result
+from deeptest_cli.study.grouping import Grouping
+from deeptest_cli.study.groups import by_each_column, design_notes, grouping_of, subset
+from deeptest_cli.study.pools import Pools
+from deeptest_cli.study.study import Study
+
+MANY = 20  # comparisons, from which each starts with few permutations
+CHECKED_COLUMNS = 10  # of those rejected, for confounds
+
+
+@dataclass(frozen=True)
+class Comparison:
+    grouping: Grouping
+    result: Result
+    p_adjusted: float
+    log10_adjusted: float
+    reject: bool
+
+
+@dataclass(frozen=True)
+class Finding:
+    grouping: Grouping
+    result: Result
+    """The verdict. Over several columns it is the strongest, with its p-value adjusted."""
+    others: list[Result]
+    comparisons: list[Comparison]
+    per_column: bool
+    correction: str
+    options: Options
+    dim: int
+    design: list[str]
+    """The notes that describe the design."""
+    warnings: list[Caution]
+    notes: list[str]
+
+    @property
+    def reject(self) -> bool:
+        return rejects(self.result.p_value, self.options.alpha)
+
+
+def rejects(p_value: float, alpha: float) -> bool:
+    return p_value <= alpha * (1 + TIES)
+
+
+def compare(study: Study, events: Events) -> Finding:
+    stats, options, correction, pools = study.request.stats, study.request.options, study.request.correct, Pools(study)
+    per_column = len(study.by) > 1
+    groupings, warnings = by_each_column(study) if per_column else ([grouping_of(study)], [])
+    used = np.zeros(study.columns.size, bool)
+    for grouping in groupings:
+        used[grouping.rows] = True
+    leak_notes = leakage.admit(study, np.flatnonzero(used))
+
+    comparisons: list[Comparison] = []
+    if per_column:
+        comparisons = _family(pools, groupings, stats[0], options, correction, events, warnings)
+        best = min(comparisons, key=lambda found: (found.log10_adjusted, found.result.log10_p))
+        top = best.grouping
+        result = replace(best.result, p_value=best.p_adjusted, log10_p=best.log10_adjusted)
+        # The column was chosen for its small p-value, so the reference statistics pay for that choice too.
+        level = replace(options, alpha=options.alpha / len(comparisons))
+        others = [_times(_confirmed(pools, top, stat, level, options.alpha), len(comparisons)) for stat in stats[1:]]
+        suspects = [
+            found.grouping for found in sorted(comparisons, key=lambda found: found.log10_adjusted) if found.reject
+        ]
+        checked = suspects[:CHECKED_COLUMNS] or [top]
+    else:
+        top = groupings[0]
+        result, *others = (_run(pools, top, stat, options) for stat in stats)
+        checked = []
+        if len(top.names) > 2:
+            pairs = [subset(study, top, list(pair)) for pair in itertools.combinations(range(len(top.names)), 2)]
+            comparisons = _family(pools, pairs, stats[0], options, correction, events, warnings)
+
+    case = Case(study, top, np.flatnonzero(used), (result, *others), tuple(checked), tuple(warnings))
+    design = [*top.notes, *design_notes(study, top)]
+    notes = [*study.notes, *design, *leak_notes, *(note for each in (result, *others) for note in each.notes)]
+    notes += [note for found in comparisons for note in found.result.notes]
+    unique = run_checks(case), list(dict.fromkeys(notes))
+    return Finding(
+        top,
+        result,
+        others,
+        comparisons,
+        per_column,
+        correction,
+        options,
+        study.rows.shape[1],
+        design,
+        *unique,
+    )
+
+
+def _run(pools: Pools, grouping: Grouping, stat: str, options: Options) -> Result:
+    try:
+        return run(stat, pools.of(grouping), grouping.labels, options)
+    except InputError as error:
+        request = pools.study.request
+        flags = [
+            f"--{flag} {','.join(names)}"
+            for flag, names in (("strata", request.strata), ("adjust", request.adjust))
+            if names
+        ]
+        subject = grouping.by or some(grouping.names, 3)
+        raise UserError(f"cannot test {subject}{' with ' * bool(flags)}{' '.join(flags)}: {error}") from error
+
+
+def _confirmed(pools: Pools, grouping: Grouping, stat: str, options: Options, alpha: float) -> Result:
+    """Far in the tail, χ² is too liberal for lopsided groups, so a small p-value is worked out again."""
+    result = _run(pools, grouping, stat, options)
+    if options.null or result.null != "asymptotic" or "permutation" not in STATISTICS[stat].nulls:
+        return result
+    if result.p_value <= alpha and is_lopsided(np.array(grouping.sizes)):
+        result = _run(pools, grouping, stat, replace(options, null="permutation"))
+        return replace(result, notes=("Small p-values of lopsided groups were confirmed by permutation.",))
+    return replace(result, warnings=tuple(found for found in result.warnings if found.code != "lopsided"))
+
+
+def _times(result: Result, factor: int) -> Result:
+    return replace(result, p_value=min(result.p_value * factor, 1), log10_p=min(result.log10_p + math.log10(factor), 0))
+
+
+def _family(
+    pools: Pools,
+    groupings: list[Grouping],
+    stat: str,
+    options: Options,
+    correction: str,
+    events: Events,
+    warnings: list[Caution],
+) -> list[Comparison]:
+    study, count = pools.study, len(groupings)
+    level = replace(options, alpha=options.alpha / count, screening=count >= MANY and not options.permutations)
+    results: dict[int, Result] = {}
+    failures: list[UserError] = []
+    with events.progress("Comparing", count, "tests") as advance:
+        # Groupings of the same rows go one after another, so that they share a pool.
+        for index in sorted(range(count), key=lambda index: hash(groupings[index].rows.tobytes())):
+            try:
+                results[index] = _confirmed(pools, groupings[index], stat, level, options.alpha)
+            except UserError as error:
+                failures.append(error)
+            advance()
+    if failures and ((count < MANY and len(study.by) > 1) or not results):
+        raise min(failures, key=str)
+    if failures:
+        warnings.append(
+            Caution("too-small", f"Left out {counted(len(failures), 'comparison')}: {min(map(str, failures))}")
+        )
+    kept = sorted(results)
+    for code in ("too-small", "lopsided"):
+        if found := [
+            (groupings[index], caution) for index in kept for caution in results[index].warnings if caution.code == code
+        ]:
+            names = some(
+                (grouping.by if len(study.by) > 1 else " against ".join(grouping.names) for grouping, _ in found),
+                3,
+            )
+            warnings.append(Caution(code, f"{counted(len(found), 'comparison')} ({names}): {found[0][1].message}"))
+    adjusted = adjust_log10(np.array([results[index].log10_p for index in kept]), correction)
+    comparisons = []
+    for index, log10_p in zip(kept, adjusted.tolist(), strict=True):
+        p_value = max(float(f"{10**log10_p:.14g}"), results[index].p_value)
+        result = replace(results[index], warnings=(), null_sample=results[index].null_sample if count < MANY else None)
+        comparisons.append(Comparison(groupings[index], result, p_value, log10_p, rejects(p_value, options.alpha)))
+    return comparisons

@@ -1,0 +1,219 @@
+"""`power`: error rates by statistic and size, from subsamples of two groups, as in the paper."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from deeptest_cli import machine
+from deeptest_cli.arrays import Array
+from deeptest_cli.checks import leakage
+from deeptest_cli.checks.case import Case
+from deeptest_cli.checks.registry import run_checks
+from deeptest_cli.embedding.threads import batched, in_order
+from deeptest_cli.errors import UserError, some
+from deeptest_cli.events import Events
+from deeptest_cli.stats.effect.intervals import rate_interval
+from deeptest_cli.stats.engine import check_design, run
+from deeptest_cli.stats.result import Caution, InputError, Options
+from deeptest_cli.stats.sample.design import Design
+from deeptest_cli.stats.sample.pool import Pool
+from deeptest_cli.stats.sample.rows import Rows, take
+from deeptest_cli.study.groups import design_notes, grouping_of
+from deeptest_cli.study.pools import observed
+from deeptest_cli.study.study import Study
+
+from .compare import rejects
+
+DEFAULT_SIZES = (5, 10, 25, 50, 100)
+LEAST_PERMUTATIONS = 999
+MOST_HELD = 20_000  # observations of a plain design's group that are kept in memory to draw from
+SMALL_STRATA = 4  # strata of at most this median size, such as pairs, are drawn whole
+PILOT_NOTE = (
+    "These rates are for subsamples of this pilot, which flatter it: a small pilot's chance differences are in "
+    "every subsample, so new data will usually have less power, most of all at sizes near the pilot's own."
+)
+
+
+@dataclass(frozen=True)
+class Rates:
+    """None stands for a rate that cannot be measured at this size."""
+
+    stat: str
+    size: int
+    type1: float | None
+    type2: float | None
+    type1_ci: tuple[float, float] | None
+    type2_ci: tuple[float, float] | None
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    results: list[Rates]
+    runs: int
+    alpha: float
+    seed: int
+    groups: list[dict[str, object]]
+    target: float | None
+    needed: dict[str, int | None]
+    """For each statistic, the smallest size found to reach the target."""
+    warnings: list[Caution]
+    notes: list[str]
+
+
+def _narrowed(features: Array) -> Array:
+    """Few rows of many columns, turned into as many columns as rows. Every distance stays as it was."""
+    if 2 * len(features) > features.shape[1]:
+        return features
+    distinct, copies = np.unique(features, axis=0, return_inverse=True)
+    triangle = np.asarray(np.linalg.qr(np.subtract(distinct, distinct[0], dtype=float).T, "r"))
+    return triangle.T[copies.reshape(-1)]
+
+
+class Pilot:
+    """Draws subsamples that keep the design."""
+
+    def __init__(self, features: Rows, labels: Array, design: Design) -> None:
+        if design.plain and np.bincount(labels).max() > MOST_HELD:
+            rng = np.random.default_rng(0)
+            keep = np.sort(
+                np.concatenate([rng.permutation(np.flatnonzero(labels == group))[:MOST_HELD] for group in (0, 1)])
+            )
+            features, labels, design = take(features, keep), labels[keep], Design(len(keep))
+        self._features, self._design = _narrowed(np.asarray(features[:])), design
+        self._groups = [np.flatnonzero(labels == group) for group in (0, 1)]
+        self._whole_strata = design.stratified and np.median(design.stratum_sizes) <= SMALL_STRATA
+        self.most = min(map(len, self._groups))
+        """The largest size for type 2 error."""
+        self.most_null = self.most if self._whole_strata else max(map(len, self._groups)) // 2
+
+    def draw(self, size: int, null: bool, rng: np.random.Generator) -> tuple[Pool, Array]:
+        labels = np.repeat([0, 1], size)
+        strata = self._design.strata
+        if self._whole_strata:
+            places = rng.permutation(strata.max() + 1)[strata] + rng.random(len(strata))
+            rows = np.concatenate([group[np.argsort(places[group])[:size]] for group in self._groups])
+            if null:
+                order = np.argsort(strata[rows], kind="stable")
+                labels[order] = labels[np.argsort(strata[rows] + rng.random(len(rows)))]
+        elif null:
+            large = [group for group in self._groups if len(group) >= 2 * size]
+            rows = rng.choice(large[rng.integers(len(large))], 2 * size, replace=False)
+        else:
+            rows = np.concatenate([rng.choice(group, size, replace=False) for group in self._groups])
+        return Pool(self._features[rows], None if self._design.plain else self._design.take(rows)), labels
+
+
+class _Simulation:
+    def __init__(self, pilot: Pilot, options: Options, runs: int, events: Events) -> None:
+        permutations = options.permutations or max(LEAST_PERMUTATIONS, math.ceil(5 / options.alpha) - 1)
+        self._options = replace(options, permutations=permutations, screening=True)
+        self._pilot, self._runs, self._events = pilot, runs, events
+        self.problems: dict[tuple[str, str], dict[int, str]] = {}
+        """By statistic and warning code: the message at each size."""
+
+    def _once(self, stats: Sequence[str], size: int, null: bool, number: int) -> list[float]:
+        rng = np.random.default_rng([self._options.seed, size, null, number])
+        pool, labels = self._pilot.draw(size, null, rng)
+        options = replace(self._options, seed=int(rng.integers(2**32)))
+        outcomes = []
+        for stat in stats:
+            try:
+                result = run(stat, pool, labels, options)
+            except InputError as error:
+                self.problems.setdefault((stat, "too-small"), {})[size] = str(error)
+                # One draw of a design may leave nothing to compare; such a study would find nothing.
+                outcomes.append(math.nan if pool.design.plain else 0.0)
+                continue
+            for caution in result.warnings:
+                self.problems.setdefault((stat, caution.code), {})[size] = caution.message
+            outcomes.append(rejects(result.p_value, options.alpha))
+        return outcomes
+
+    def rejections(self, stats: Sequence[str], size: int, null: bool) -> list[int | None]:
+        if size > (self._pilot.most_null if null else self._pilot.most):
+            return [None] * len(stats)
+        totals = np.zeros(len(stats))
+        with self._events.progress(f"Type {1 if null else 2} at {size:,}", self._runs, "runs") as advance:
+            for outcomes in in_order(
+                lambda numbers: [self._once(stats, size, null, number) for number in numbers],
+                batched(range(self._runs), 5),
+                machine.usable_cores(),
+            ):
+                totals += np.sum(outcomes, axis=0)
+                advance(len(outcomes))
+        return [None if math.isnan(total) else int(total) for total in totals]
+
+    def rates(self, stats: Sequence[str], size: int) -> list[Rates]:
+        runs = self._runs
+        return [
+            Rates(
+                stat,
+                size,
+                None if alarms is None else alarms / runs,
+                None if hits is None else (runs - hits) / runs,
+                None if alarms is None else rate_interval(alarms, runs),
+                None if hits is None else rate_interval(runs - hits, runs),
+            )
+            for stat, alarms, hits in zip(
+                stats, self.rejections(stats, size, True), self.rejections(stats, size, False), strict=True
+            )
+        ]
+
+    def needed(self, stat: str, target: float, known: list[Rates]) -> int | None:
+        """Doubles, then bisects to within 5%, from the sizes already measured."""
+
+        def reaches(size: int) -> bool:
+            return (self.rejections([stat], size, False)[0] or 0) >= target * self._runs - 1e-9
+
+        measured = {
+            row.size: 1 - row.type2 >= target - 1e-9 for row in known if row.stat == stat and row.type2 is not None
+        }
+        high = min((size for size, enough in measured.items() if enough), default=None)
+        low = max((size for size in measured if high is None or size < high), default=1)
+        while high is None:
+            if low >= self._pilot.most:
+                return None
+            size = min(2 * low, self._pilot.most)
+            low, high = (low, size) if reaches(size) else (size, None)
+        while high - low > max(1, high // 20):
+            middle = (low + high) // 2
+            low, high = (low, middle) if reaches(middle) else (middle, high)
+        return high
+
+
+def evaluate(study: Study, sizes: Sequence[int], runs: int, target: float | None, events: Events) -> Evaluation:
+    stats, options, grouping = study.request.stats, study.request.options, grouping_of(study)
+    if len(study.by) > 1 or len(grouping.names) > 2:
+        raise UserError("power compares two groups.", "Name two sets, or one --by column and two --levels.")
+    for stat in stats:
+        check_design(stat, grouping.design, 2)
+    grouping.design.contrasts(grouping.labels)
+    notes = leakage.admit(study, grouping.rows)
+    pilot = Pilot(observed(study, grouping), grouping.labels, grouping.design)
+    sizes = sorted(set(sizes)) or [size for size in DEFAULT_SIZES if size <= pilot.most] or [pilot.most]
+    if sizes[0] > max(pilot.most, pilot.most_null):
+        raise UserError(
+            f"size {some(sizes)} cannot be drawn: the smaller group has {pilot.most:,} observations.",
+            f"Give --sizes up to {pilot.most:,}.",
+        )
+    simulation = _Simulation(pilot, options, runs, events)
+    results = [row for size in sizes for row in simulation.rates(stats, size)]
+    results.sort(key=lambda row: stats.index(row.stat))
+    warnings = run_checks(Case(study, grouping, grouping.rows))
+    for (stat, code), messages in sorted(simulation.problems.items()):
+        warnings.append(Caution(code, f"{stat} at size {some(sorted(messages))}: {messages[max(messages)]}"))
+    for kind, most, reason in (
+        (2, pilot.most, "that many from each group"),
+        (1, pilot.most_null, "twice that many from one group"),
+    ):
+        if beyond := [size for size in sizes if size > most]:
+            message = (
+                f"Size {some(beyond)} cannot be drawn for type {kind} error, which takes {reason}; the most is "
+                f"{most:,}."
+            )
+            warnings.append(Caution("too-small", message))
+    needed = {stat: simulation.needed(stat, target, results) for stat in stats} if target else {}
+    notes = [*study.notes, *grouping.notes, *design_notes(study, grouping), *notes, PILOT_NOTE]
+    return Evaluation(results, runs, options.alpha, options.seed, grouping.groups, target, needed, warnings, notes)

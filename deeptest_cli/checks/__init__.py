@@ -1,0 +1,1 @@
+"""One warning each: a study and its result in, warnings out."""

@@ -1,0 +1,23 @@
+"""What a check looks at."""
+
+from dataclasses import dataclass
+
+from deeptest_cli.arrays import Array
+from deeptest_cli.stats.result import Caution, Result
+from deeptest_cli.study.grouping import Grouping
+from deeptest_cli.study.study import Study
+
+
+@dataclass(frozen=True)
+class Case:
+    study: Study
+    grouping: Grouping
+    """The one that the verdict is about."""
+    rows: Array
+    """The rows that are in any of the study's groupings."""
+    results: tuple[Result, ...] = ()
+    """The verdict's result, then the other statistics'. Empty where nothing was tested, as in `power`."""
+    suspects: tuple[Grouping, ...] = ()
+    """With several columns: those with the strongest evidence."""
+    family: tuple[Caution, ...] = ()
+    """What several comparisons together had to leave out, or could not reach."""

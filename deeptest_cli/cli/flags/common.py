@@ -1,0 +1,58 @@
+"""How a flag is declared, and the flags that every command has."""
+
+import math
+from dataclasses import asdict
+from typing import Annotated, Any
+
+import typer
+
+from deeptest_cli.errors import UserError
+from deeptest_cli.keywords import split
+
+GROUPS, DESIGN, STATISTIC = "Groups", "Study design", "Statistic"
+TABLES, FILES, NETWORK = "Feature tables", "Reading files", "Network"
+# Flags of these names may hold several values with commas between them.
+_LISTS = ("by", "levels", "strata", "adjust", "allow", "stat", "trend")
+
+
+def flag(text: str, *names: str, panel: str | None = None, **more: Any) -> Any:
+    return typer.Option(*names, help=text, rich_help_panel=panel, **{"show_default": False, **more})
+
+
+def listed(values: list[str] | None) -> tuple[str, ...]:
+    """A flag that may be repeated, or hold several values with commas between them."""
+    return tuple(part for value in values or () for part in split(value))
+
+
+def keywords(*groups: Any) -> dict[str, Any]:
+    """Groups of flags as the keywords of the Python functions."""
+    values = {name: value for group in groups for name, value in asdict(group).items()}
+    between("alpha", values.get("alpha"), 0, 1)
+    return values | {name: listed(values[name]) for name in _LISTS if values.get(name)}
+
+
+def between(name: str, value: float | None, low: float, high: float = math.inf) -> None:
+    if value is not None and not low < value < high:
+        limits = f"above {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
+        raise UserError(f"--{name} {value:g} is out of range.", f"Give a number {limits}.")
+
+
+Quiet = Annotated[bool, flag("Print no progress or notes.", "--quiet", "-q")]
+Json = Annotated[bool, flag("Print one JSON document.", "--json")]
+Csv = Annotated[bool, flag("Print the table as CSV.", "--csv")]
+Overwrite = Annotated[bool, flag("Replace a file that this command did not write.", "--overwrite")]
+ExitCode = Annotated[bool, flag("Exit with 1 if the groups differ.", "--exit-code")]
+Seed = Annotated[int, flag("Decides everything random. Default: 0.", min=0, metavar="N")]
+Sets = Annotated[
+    list[str],
+    typer.Argument(
+        help="Embedding files, data folders, or .npy, .npz, .csv, .tsv or HDF5 features.",
+        metavar="SET",
+        show_default=False,
+    ),
+]
+
+
+def one_format(json: bool, csv: bool) -> None:
+    if json and csv:
+        raise UserError("--json and --csv both print to stdout.", "Choose one.")

@@ -1,0 +1,43 @@
+"""Which files are taken, and how they are read."""
+
+from dataclasses import dataclass
+from typing import Annotated, Literal
+
+from .common import FILES, flag
+
+
+@dataclass(frozen=True)
+class ReadingFlags:
+    kind: Annotated[
+        Literal["image", "audio", "volume"] | None,
+        flag("Which kind to take from a mixed folder: image, audio or volume.", panel=FILES, metavar="KIND"),
+    ] = None
+    include: Annotated[
+        list[str] | None, flag("Take only files that match; repeatable.", panel=FILES, metavar="GLOB")
+    ] = None
+    exclude: Annotated[
+        list[str] | None, flag("Leave out files that match; repeatable.", panel=FILES, metavar="GLOB")
+    ] = None
+    skip_bad: Annotated[bool, flag("Leave out unreadable files, and record them.", "--skip-bad", panel=FILES)] = False
+    intensity: Annotated[
+        str | None,
+        flag("What is black and white: auto, minmax, percentile or LOW:HIGH.", panel=FILES, metavar="RULE"),
+    ] = None
+    background: Annotated[
+        Literal["white", "black", "none"] | None,
+        flag("What transparent pixels show: white (default), black or none.", panel=FILES, metavar="COLOUR"),
+    ] = None
+    volume: Annotated[str | None, flag("What to take from a 4-D scan, from 0.", panel=FILES, metavar="N|mean")] = None
+    window: Annotated[float | None, flag("Audio: windows of this length.", panel=FILES, metavar="SECONDS")] = None
+    am: Annotated[bool, flag("Audio: the paper's amplitude modulation.", "--am", panel=FILES)] = False
+    noise: Annotated[float | None, flag("Audio: add Gaussian noise.", panel=FILES, metavar="SD")] = None
+
+
+@dataclass(frozen=True)
+class RowFlags(ReadingFlags):
+    """With the flags that `train` does not take."""
+
+    snippets: Annotated[
+        int | None,
+        flag("Audio: N windows at seeded random places in each file.", panel=FILES, min=1, metavar="N"),
+    ] = None

@@ -1,0 +1,1 @@
+"""The default test, which joins several statistics into one exact p-value."""

@@ -1,0 +1,1 @@
+"""Which relabellings a design allows, and statistics on whole blocks of them."""

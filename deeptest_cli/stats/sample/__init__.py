@@ -1,0 +1,1 @@
+"""The rows under test: blocks, units, strata and covariates, and their decomposition."""

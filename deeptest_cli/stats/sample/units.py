@@ -1,0 +1,89 @@
+"""Rows that belong together (a subject, a slide, a recording) become one observation."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from deeptest_cli.stats.result import Array, Caution, InputError
+
+from .design import codes_of, sums_by
+from .rows import Rows, slices, take
+
+
+@dataclass(frozen=True)
+class Observations:
+    """One observation for each unit in each group."""
+
+    rows: Array
+    """The rows that are averaged, ascending."""
+    cells: Array
+    """The observation that each of those rows goes into."""
+    labels: Array
+    strata: Array
+    counts: Array
+    """How many rows each observation had before any were left out."""
+    dropped: int
+    """Observations left out for having too few rows."""
+
+    def average(self, matrix: Rows) -> Array:
+        """The mean of each observation's rows."""
+        chosen = take(matrix, self.rows)
+        origin = np.asarray(chosen[:1], float)
+        sums = np.zeros((len(self.labels), chosen.shape[1]))
+        for block in slices(*chosen.shape):
+            present, local = np.unique(self.cells[block], return_inverse=True)
+            sums[present] += sums_by(local, chosen[block] - origin)
+        return origin + sums / np.bincount(self.cells)[:, None]
+
+
+def observations(
+    labels: Array, units: Array, strata: Array | None, rows_per_unit: int | str | None, lottery: Array
+) -> Observations:
+    """Choose the rows of each unit, and the stratum in which it may change group.
+
+    Means of few rows scatter more than means of many, so each unit gives the same number: the smallest
+    count, or `rows_per_unit`; "all" lifts that. The rows with the lowest `lottery` numbers are taken.
+    A unit that is in several groups is a stratum of its own.
+    """
+    units = codes_of(units)
+    cells = codes_of(units * (labels.max() + 1) + labels)
+    counts = np.bincount(cells)
+    if rows_per_unit == "all":
+        keep = np.ones(len(cells), bool)
+    elif rows_per_unit is None or (isinstance(rows_per_unit, int | np.integer) and rows_per_unit > 0):
+        quota = rows_per_unit or counts.min()
+        order = np.lexsort((lottery, cells))
+        place = np.empty(len(cells), np.intp)
+        place[order] = np.arange(len(cells)) - (np.cumsum(counts) - counts)[cells[order]]
+        keep = (place < quota) & (counts[cells] >= quota)
+    else:
+        raise InputError(f"the rows per unit are a positive whole number or 'all', not {rows_per_unit!r}.")
+    rows = np.flatnonzero(keep)
+    if not len(rows):
+        raise InputError(f"no unit has {rows_per_unit} rows; the most is {counts.max()}. Ask for fewer.")
+
+    given = np.zeros(len(cells), np.intp) if strata is None else codes_of(strata)
+    if len(np.unique(units * (given.max() + 1) + given)) > units.max() + 1:
+        raise InputError(
+            "a unit has rows in several strata, but a unit moves between groups as a whole. "
+            "Leave out the strata, or choose ones that are constant within each unit."
+        )
+    kept, first, new_cells = np.unique(cells[rows], return_index=True, return_inverse=True)
+    leaders = rows[first]
+    shared = np.bincount(units[leaders])[units[leaders]] > 1
+    new_strata = np.where(shared, given.max() + 1 + units[leaders], given[leaders])
+    return Observations(rows, new_cells, labels[leaders], new_strata, counts[kept], len(counts) - len(kept))
+
+
+def unequal_counts(found: Observations) -> tuple[Caution, ...]:
+    """The `confound` warning, if one group's means rest on clearly fewer rows than another's."""
+    used = np.bincount(found.cells)
+    # The variance of a mean goes with 1/count, so the harmonic mean is the count that matters.
+    typical = [1 / np.mean(1 / used[found.labels == group]) for group in np.unique(found.labels)]
+    if max(typical) <= 1.1 * min(typical):
+        return ()
+    message = (
+        f"Units have about {max(typical):.1f} rows in one group and {min(typical):.1f} in another, which alone "
+        "can look like a difference; leave out --rows-per-unit all."
+    )
+    return (Caution("confound", message),)

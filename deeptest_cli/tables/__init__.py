@@ -1,0 +1,1 @@
+"""Features made elsewhere, and tables of facts about rows."""

@@ -1,0 +1,210 @@
+"""Everything known about each row, by name: from its path, from `embed`, from a pattern and from a table."""
+
+import difflib
+import math
+import re
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from functools import cached_property, partial
+from pathlib import Path
+
+import numpy as np
+
+from deeptest_cli.arrays import Array
+from deeptest_cli.errors import UserError, some
+from deeptest_cli.store.feature_set import FeatureSet, LazyColumns
+from deeptest_cli.tables.numbers import Ambiguous, decimal_mark, is_missing, parse
+
+from . import matching
+from .table import Table, read_table
+
+BIDS_ENTITIES = ("sub", "ses", "task", "acq", "run", "rec", "echo", "space")
+
+
+@dataclass(frozen=True)
+class Sources:
+    table: Path | None = None
+    id_column: str | None = None
+    pattern: str | None = None
+
+
+def table_of(sources: Sources) -> Table | None:
+    """Read the table, if one was named."""
+    if sources.id_column and not sources.table:
+        raise UserError("--id-column needs a table.", "Add --table FILE.")
+    return read_table(sources.table) if sources.table else None
+
+
+def _text(values: Sequence[object] | Array) -> Array:
+    return np.array(values, object)
+
+
+def _as_text(values: Array) -> Array:
+    if values.dtype.kind != "f":
+        return values.astype(str).astype(object)
+    distinct, codes = np.unique(values, return_inverse=True)
+    return _text(["" if math.isnan(value) else f"{value:.15g}" for value in distinct])[codes]
+
+
+class Columns:
+    """Columns of text over the sets' rows, end to end. '' stands for a missing value."""
+
+    def __init__(self, sets: Sequence[FeatureSet], table: Table | None, sources: Sources) -> None:
+        self.sets = sets
+        self.size = sum(found.size for found in sets)
+        self.set_of_row = np.repeat(np.arange(len(sets)), [found.size for found in sets])
+        self.notes: list[str] = []
+        self.table = table
+        makers: dict[str, Callable[[], Array]] = {
+            "set": lambda: _text([found.name for found in sets])[self.set_of_row],
+            "file": lambda: self.files,
+            "folder": lambda: _text([file.rpartition("/")[0] for file in self.files]),
+            **{name: partial(self._search, rf"(?:^|[/_]){name}-([a-zA-Z0-9]+)", 1) for name in BIDS_ENTITIES},
+            **{name: partial(self._recorded, name) for found in sets for name in found.meta if name != "file"},
+        }
+        if any("width" in found.meta for found in sets):
+            makers["size"] = lambda: self["width"] + "x" + self["height"]
+        makers |= self._pattern_columns(sources.pattern)
+        self._own = LazyColumns(makers)
+        self.match = self._join(sources.id_column)
+        if self.table:
+            makers = makers | {name: partial(self._from_table, name) for name in self.table.columns}
+        self._all = LazyColumns(makers)
+
+    @cached_property
+    def ids(self) -> Array:
+        return np.concatenate([found.ids for found in self.sets])
+
+    @cached_property
+    def files(self) -> Array:
+        return np.concatenate([found.files for found in self.sets])
+
+    def label(self, row: int | np.integer) -> str:
+        """A row as the user would look for it."""
+        found = self.sets[self.set_of_row[row]]
+        name = self.ids[row] if found.read_ids else f"row {self.ids[row]}"
+        return f"{name} of {found.name}" if len(self.sets) > 1 else name
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._all
+
+    def __getitem__(self, name: str) -> Array:
+        return self._all[self.spelled(name)]
+
+    def own(self, name: str) -> Array | None:
+        """A column that does not come from the table."""
+        return self._own.get(name)
+
+    def spelled(self, name: str) -> str:
+        """The column's own name, whatever case it was typed in."""
+        if name in self._all:
+            return name
+        alike = [known for known in self._all if known.casefold() == name.casefold()]
+        if len(alike) == 1:
+            return alike[0]
+        names = [
+            *(self.table.columns if self.table else ()),
+            *(key for key in self._own if key not in BIDS_ENTITIES),
+        ]
+        close = difflib.get_close_matches(name, names, 1)
+        hint = f"Did you mean {close[0]}? " if close else ""
+        where = f" in {self.table.path}" if self.table else ""
+        raise UserError(
+            f"there is no column {name!r}{where}.",
+            f"{hint}There are {some(names, 12)}. More come from --table and --pattern.",
+        )
+
+    def expand(self, names: Sequence[str]) -> list[str]:
+        """The columns that names or globs such as 'rs*' stand for, each once."""
+        found: list[str] = []
+        for name in names:
+            among: Iterable[str] = () if name in self._all else (self.table.columns if self.table else self._own)
+            found += [known for known in among if fnmatchcase(known, name)] or [self.spelled(name)]
+        return list(dict.fromkeys(found))
+
+    def numbers(self, name: str) -> Array | None:
+        """The column as floats, with NaN for a missing value; None for a column of text."""
+        distinct, codes = np.unique(self[name], return_inverse=True)
+        try:
+            mark = decimal_mark(distinct, self.table.delimiter if self.table else "")
+        except Ambiguous as error:
+            raise UserError(
+                f"in column {name}, the comma in {error} could mark decimals or thousands.",
+                "Write the numbers with decimal points.",
+            ) from error
+        parsed = [parse(value, mark) for value in distinct]
+        words = [value for value, number in zip(distinct, parsed, strict=True) if number is None or math.isinf(number)]
+        if not words:
+            return np.array(parsed, float)[codes]
+        like_numbers = sum(bool(re.fullmatch(r"[<>~$€£(]?[-+]?[\d.,]+ ?\D{0,6}", value)) for value in distinct)
+        if len(distinct) > 8 and like_numbers > len(distinct) / 2:
+            raise UserError(
+                f"column {name} looks numeric, but holds {some(map(repr, words), 3)}.",
+                f"Write plain numbers, leave such cells empty, or say {name}:category.",
+            )
+        return None
+
+    def _recorded(self, name: str) -> Array:
+        return np.concatenate(
+            [
+                _as_text(found.meta[name]) if name in found.meta else np.full(found.size, "", object)
+                for found in self.sets
+            ]
+        )
+
+    def _search(self, pattern: str, group: str | int) -> Array:
+        search = re.compile(pattern).search
+        return _text([(found[group] or "") if (found := search(row_id)) else "" for row_id in self.ids])
+
+    def _pattern_columns(self, pattern: str | None) -> dict[str, Callable[[], Array]]:
+        if pattern is None:
+            return {}
+        try:
+            compiled = re.compile(pattern)
+        except re.error as error:
+            raise UserError(f"--pattern is not a regular expression ({error}).", "Check its brackets.") from error
+        if not compiled.groupindex:
+            raise UserError("--pattern has no named group.", r"Name each part, as in '(?P<subject>\d+)_'.")
+        if not any(map(compiled.search, self.ids)):
+            raise UserError(f"--pattern matches no id (such as {self.ids[0]!r}).", "Check it against that example.")
+        return {name: partial(self._search, pattern, name) for name in compiled.groupindex}
+
+    def _join(self, wanted: str | None) -> matching.Match | None:
+        if self.table is None:
+            return None
+        if wanted is not None and wanted not in self.table.columns:
+            raise UserError(f"{self.table.path} has no column {wanted!r}.", f"It has {some(self.table.columns, 12)}.")
+        if not any(found.read_ids for found in self.sets):
+            match = matching.by_position(self.table, self.size, wanted)
+        else:
+            roots = [found.attributes.get("root") or "" for found in self.sets]
+            keys = list(map(matching.keys_of, self.ids, self.files, (roots[index] for index in self.set_of_row)))
+            shared = {name: self._own[name] for name in self.table.columns if name in self._own}
+            match = matching.by_id(self.table, keys, wanted, shared)
+        self.notes += [*self.table.notes, *filter(None, [match.note])]
+        return match
+
+    @cached_property
+    def table_rows(self) -> Array:
+        """Each row's first partner in the table, or -1."""
+        assert self.match
+        return np.array([rows[0] if rows else -1 for rows in self.match.rows])
+
+    @cached_property
+    def _repeats(self) -> list[tuple[int, ...]]:
+        assert self.match
+        return sorted({rows for rows in self.match.rows if len(rows) > 1})
+
+    def _from_table(self, name: str) -> Array:
+        assert self.table and self.match
+        values = self.table.columns[name]
+        for rows in self._repeats:
+            if len({values[row] for row in rows}) > 1:
+                raise UserError(
+                    f"{self.table.path} gives {self.table.columns[self.match.column or name][rows[0]]} conflicting "
+                    f"values of {name} (lines {some(self.table.lines[row] for row in rows)}).",
+                    "Keep one row for each id.",
+                )
+        blank = {value for value in set(values) if is_missing(value)}
+        return _text([*("" if value in blank else value for value in values), ""])[self.table_rows]
