@@ -49,6 +49,7 @@ class Finding:
     """The notes that describe the design."""
     warnings: list[Caution]
     notes: list[str]
+    not_features: list[tuple[str, str]]
 
     @property
     def reject(self) -> bool:
@@ -105,6 +106,7 @@ def compare(study: Study, events: Events) -> Finding:
         study.rows.shape[1],
         design,
         *unique,
+        study.not_features,
     )
 
 

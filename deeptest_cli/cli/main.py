@@ -5,6 +5,7 @@ import os
 import signal
 import sys
 from importlib import import_module
+from importlib.util import find_spec
 from types import FrameType
 from typing import Annotated
 
@@ -20,9 +21,10 @@ from .flags.common import (
 from .wiring import Command, Group, as_command
 
 # Each is a function of that name in a module of that name.
-COMMANDS = (
+_NAMES = (
     "embed",
     "test",
+    "screen",
     "explain",
     "power",
     "train",
@@ -31,8 +33,10 @@ COMMANDS = (
     "demo",
     "merge",
     "cache",
+    "doctor",
     "completions",
 )
+COMMANDS = tuple(name for name in _NAMES if find_spec(f"deeptest_cli.cli.{name}"))
 INTERRUPTED = 130
 
 

@@ -1,6 +1,5 @@
 """`deeptest power`."""
 
-from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
@@ -64,7 +63,7 @@ def power(
     study = Loader(sets, console).study(with_keywords(Request(), keywords(design, statistic, roles, reading, network)))
     evaluation = evaluate(study, list(map(int, listed(sizes))), runs, target, console)
     if json:
-        show(json_text(asdict(evaluation)))
+        show(json_text(documents.power_document(evaluation)))
     elif csv:
         show(csv_text(documents.power_table(evaluation)))
     else:

@@ -38,18 +38,25 @@ class Outcome:
     problem: str | None = None
     trained_on: bool = False
     cached: bool = False
+    views: dict[str, Array] = field(default_factory=dict)
 
     def pack(self) -> bytes:
         assert self.features is not None
         header = {"rows": len(self.features), "starts": self.starts, "meta": self.meta, "notes": self.notes}
-        return json.dumps(header).encode() + b"\n" + self.features.astype("<f4").tobytes()
+        header["views"] = {name: view.shape[1] for name, view in self.views.items()}
+        values = np.hstack([self.features, *self.views.values()])
+        return json.dumps(header).encode() + b"\n" + values.astype("<f4").tobytes()
 
     @staticmethod
     def unpack(digest: str, content: bytes) -> "Outcome":
         text, _, values = content.partition(b"\n")
         header = json.loads(text)
         features = np.frombuffer(values, "<f4").reshape(header["rows"], -1)
-        return Outcome(digest, features, header["starts"], header["meta"], tuple(header["notes"]), cached=True)
+        views = {}
+        for name, width in reversed(header.get("views", {}).items()):
+            features, views[name] = features[:, :-width], features[:, -width:]
+        notes = tuple(header["notes"])
+        return Outcome(digest, features, header["starts"], header["meta"], notes, cached=True, views=views)
 
 
 class Embedder:
@@ -66,7 +73,7 @@ class Embedder:
         seed = job.method.seed if snippets or job.preprocessing.get("noise") else None
         self._folder = cache.folder() / "features" / cache.key_of([job.recipe, snippets, seed, READING_REVISION])
 
-    def run(self, batch: Array) -> Array:
+    def run(self, batch: Array) -> dict[str, Array]:
         with self._lock:
             if self._runtime is None:
                 try:
@@ -94,7 +101,9 @@ class Embedder:
             if trained_on and training and training.holdout:
                 return Outcome(digest, trained_on=True), []
             if not job.speed.no_cache and (content := cache.load(self._entry(digest))):
-                return replace(Outcome.unpack(digest, content), trained_on=trained_on), []
+                stored = Outcome.unpack(digest, content)
+                if set(job.views) <= set(stored.views):
+                    return replace(stored, trained_on=trained_on), []
             decoded = decode(job.kind, path, job.preprocessing)
             notes, starts, sums = list(decoded.notes), [], []
             if job.kind == "audio":
@@ -120,8 +129,9 @@ class Embedder:
         for shape in dict.fromkeys(piece.values.shape for piece, _ in waiting):
             alike = [(piece, row) for piece, row in waiting if piece.values.shape == shape]
             outputs = self.run(np.stack([piece.values for piece, _ in alike]))
-            for (piece, row), features in zip(alike, outputs, strict=True):
-                row.add(piece, features)
+            for place, (piece, row) in enumerate(alike):
+                for name, values in outputs.items():
+                    row.add(piece, values[place], name)
         waiting.clear()
 
     def _finish(self, outcome: Outcome, rows: list[RowSum]) -> Outcome:
@@ -130,7 +140,8 @@ class Embedder:
         features = np.stack([row.features(self.job.recipe) for row in rows])
         if not np.isfinite(features).all():
             return Outcome(problem="the network gave NaN or infinite features; check the weights and --precision")
-        outcome = replace(outcome, features=features)
+        views = {name: np.stack([row.view(name) for row in rows]) for name in self.job.views}
+        outcome = replace(outcome, features=features, views=views)
         if not self.job.speed.no_cache and not cache.save(self._entry(outcome.content_hash), outcome.pack()):
             if not self._cache_failed:
                 self._events.warn(f"Cannot write to the cache in {cache.folder()}, so this run could not be resumed.")

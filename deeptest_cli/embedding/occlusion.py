@@ -19,7 +19,7 @@ def heat_maps(embedder: Embedder, pieces: list[Piece], direction: Array, advance
     """For each piece, a grid of the mean fall in `direction` · features when that cell is blanked."""
     recipe = embedder.job.recipe
     axes = 3 if recipe["preprocessing"]["input"] == "grid" else 2
-    outputs = [embedder.run(piece.values[None])[0] for piece in pieces]
+    outputs = [embedder.run(piece.values[None])["features"][0] for piece in pieces]
 
     def score(changed: int, output: Array) -> float:
         row = RowSum()
@@ -38,7 +38,7 @@ def heat_maps(embedder: Embedder, pieces: list[Piece], direction: Array, advance
         if (region == median).all():
             return 0.0
         region[...] = median
-        return whole - score(index, embedder.run(values[None])[0])
+        return whole - score(index, embedder.run(values[None])["features"][0])
 
     whole = score(0, outputs[0])
     tasks = list(itertools.product(range(len(pieces)), itertools.product(range(CELLS - 1), repeat=axes)))

@@ -43,10 +43,13 @@ def embed(
     *,
     overwrite: bool = False,
     shard: Shard | None = None,
+    tell: bool = True,
 ) -> Summary:
+    """Without `tell`, what was left out or rescaled is only recorded, for a test to warn of."""
+    told = events if tell else Events()
     listing = discover(inputs, settings.selection)
     for note in listing.notes:
-        events.warn(note)
+        told.warn(note)
     job = plan(settings, listing.kind)
     if output is None:
         single = len(inputs) == 1 and Path(inputs[0]).is_file()
@@ -60,7 +63,7 @@ def embed(
     files = shard.select(listing.files) if shard else listing.files
     with writing(output) as writer:
         tally = _fill(writer, job, listing, files, events)
-        tally.report(job, listing, events, settings.skip_bad, may_be_empty=shard is not None)
+        tally.report(job, listing, told, settings.skip_bad, may_be_empty=shard is not None)
         writer.attributes = {
             **provenance(job),
             "root": printable(str(listing.root)),
@@ -70,6 +73,8 @@ def embed(
             "shard": part,
             "skipped": tally.skipped,
             "notes": dict(tally.notes),
+            "note_examples": tally.examples,
+            "listing_notes": listing.notes,
         }
     return Summary(output, writer.rows, writer.dim, tally.computed, tally.cached, tally.skipped, job.recipe)
 
@@ -101,7 +106,7 @@ class _Tally:
         self.computed = self.cached = self.withheld = self.nan_voxels = 0
         self.skipped: list[dict[str, str]] = []
         self.notes: Counter[str] = Counter()
-        self._examples: dict[str, str] = {}
+        self.examples: dict[str, str] = {}
 
     def add(self, file: str, outcome: Outcome) -> None:
         if outcome.problem:
@@ -114,7 +119,7 @@ class _Tally:
             self.nan_voxels += int(outcome.meta.get("nan_voxels", 0))
             self.notes.update(outcome.notes)
             for note in outcome.notes:
-                self._examples.setdefault(note, file)
+                self.examples.setdefault(note, file)
 
     def report(self, job: Job, listing: Listing, events: Events, skip_bad: bool, may_be_empty: bool) -> None:
         kept = self.computed + self.cached
@@ -124,7 +129,7 @@ class _Tally:
             events.warn(f"Skipped {entry['id']}: {entry['reason']}.")
         for note, count in self.notes.items():
             voxels = f"{counted(self.nan_voxels, 'voxel')} in " if "voxels" in note else ""
-            events.warn(f"{note}: {voxels}{counted(count, 'file')}, such as {self._examples[note]}.")
+            events.warn(f"{note}: {voxels}{counted(count, 'file')}, such as {self.examples[note]}.")
         if self.withheld and not (kept or may_be_empty):
             raise UserError(f"{job.method.net} was trained on every file in {listing.root}.", "Embed other data.")
         if self.withheld:
@@ -165,5 +170,5 @@ def _fill(writer: Writer, job: Job, listing: Listing, files: list[str], events: 
             if job.net.training:
                 meta["trained_on"] = outcome.trained_on * job.net.training.mark
             ids = [f"{file}#{index}" for index in range(len(outcome.starts))] or [file]
-            writer.append(outcome.features, ids, meta)
+            writer.append(outcome.features, ids, meta, {name: outcome.views[name] for name in job.views})
     return tally

@@ -102,18 +102,25 @@ def sound_rows(
 
 
 class RowSum:
-    """Gathers the features of a row's pieces as they arrive."""
+    """Gathers the features and views of a row's pieces as they arrive."""
 
     def __init__(self) -> None:
-        self._sums: dict[int, Array] = {}
-        self._weights: dict[int, float] = {}
+        self._sums: dict[tuple[str, int], Array] = {}
+        self._weights: dict[tuple[str, int], float] = {}
 
-    def add(self, piece: Piece, features: Array) -> None:
-        self._sums[piece.slot] = self._sums.get(piece.slot, 0) + piece.weight * features.astype(float)
-        self._weights[piece.slot] = self._weights.get(piece.slot, 0) + piece.weight
+    def add(self, piece: Piece, values: Array, output: str = "features") -> None:
+        key = output, piece.slot
+        self._sums[key] = self._sums.get(key, 0) + piece.weight * values.astype(float)
+        self._weights[key] = self._weights.get(key, 0) + piece.weight
+
+    def _joined(self, output: str) -> Array:
+        return np.concatenate([self._sums[key] / self._weights[key] for key in sorted(self._sums) if key[0] == output])
 
     def features(self, recipe: dict[str, Any]) -> Array:
-        joined = np.concatenate([self._sums[slot] / self._weights[slot] for slot in sorted(self._sums)])
+        joined = self._joined("features")
         # tanh would hide an overflow as ±1, so it becomes a NaN that the caller reports.
         joined[np.isinf(joined)] = np.nan
         return (np.tanh(joined) if recipe["activation"] else joined).astype(np.float32)
+
+    def view(self, name: str) -> Array:
+        return self._joined(name).astype(np.float32)

@@ -58,7 +58,7 @@ def remap(
             meta["trained_on"] = np.maximum(meta.get("trained_on", 0), seen * training.mark)
             keep = ~seen if training.holdout else np.ones(len(block), bool)
             if keep.any():
-                features = np.tanh(run(block[keep]))
+                features = np.tanh(run(block[keep])["features"])
                 writer.append(features, found.ids[rows][keep], {key: column[keep] for key, column in meta.items()})
             advance(len(block))
         if not writer.rows:

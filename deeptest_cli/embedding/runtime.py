@@ -1,5 +1,6 @@
 """Choosing what runs the network."""
 
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -14,13 +15,13 @@ GPU_BATCH = 64
 
 
 class Runtime(Protocol):
-    """Maps a batch of inputs to features before tanh. Several threads may call it at once.
+    """Maps a batch of inputs to `features`, before tanh, and the job's views. Several threads may call it at once.
 
     On a CPU each call uses one core and takes the inputs one by one. That is the fastest way to use
     the cores, and it makes a row the same to the last bit whatever else is being embedded.
     """
 
-    def __call__(self, batch: Array) -> Array: ...
+    def __call__(self, batch: Array) -> dict[str, Array]: ...
 
 
 def flatten(batch: Array) -> Array:
@@ -29,6 +30,11 @@ def flatten(batch: Array) -> Array:
 
 
 def start(job: Job, events: Events) -> Runtime:
+    network = _network(job, events)
+    return lambda batch: {"features": network(batch)}
+
+
+def _network(job: Job, events: Events) -> Callable[[Array], Array]:
     if job.net.family is None:
         return flatten
     device = machine.resolve_device(job.speed.device)

@@ -73,12 +73,16 @@ def merge(paths: Sequence[Path], output: Path | None, overwrite: bool) -> tuple[
         for name in (shard.name for shard in shards):
             found = _open_shard(Path(name))
             for rows in slices(found.size, found.dim):
-                writer.append(found.features[rows], found.ids[rows], {key: found.meta[key][rows] for key in found.meta})
+                meta, views = ({key: part[key][rows] for key in part} for part in (found.meta, found.views))
+                writer.append(found.features[rows], found.ids[rows], meta, views)
         writer.attributes = {
             **first,
             "shard": None,
             "skipped": [entry for shard in shards for entry in shard.attributes["skipped"]],
             "notes": dict(sum((Counter(shard.attributes["notes"]) for shard in shards), Counter())),
+            "note_examples": {
+                note: file for shard in shards[::-1] for note, file in shard.attributes.get("note_examples", {}).items()
+            },
         }
     return output, writer.rows
 

@@ -6,7 +6,7 @@ from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 from deeptest_cli.analyses.compare import Finding
-from deeptest_cli.stats.result import Result
+from deeptest_cli.stats.result import Caution, Result
 from deeptest_cli.study.grouping import Grouping
 
 if TYPE_CHECKING:
@@ -38,6 +38,11 @@ def _result(result: Result) -> dict[str, Any]:
     return {key: getattr(result, key) for key in _KEYS}
 
 
+def warning_document(caution: Caution) -> dict[str, Any]:
+    """`remedy` and `p_value` stand only where there is one."""
+    return {key: value for key, value in asdict(caution).items() if value not in (None, ())}
+
+
 def _groups(grouping: Grouping) -> dict[str, Any]:
     return {"by": grouping.by, "groups": grouping.groups}
 
@@ -51,8 +56,9 @@ def finding_document(finding: Finding) -> dict[str, Any]:
         "seed": finding.options.seed,
         **_groups(finding.grouping),
         "correction": finding.correction if finding.comparisons else None,
-        "warnings": list(map(asdict, finding.warnings)),
+        "warnings": list(map(warning_document, finding.warnings)),
         "notes": finding.notes,
+        "not_features": [{"column": column, "reason": reason} for column, reason in finding.not_features],
         "others": list(map(_result, finding.others)),
         "comparisons": [
             {
@@ -77,6 +83,10 @@ def finding_table(finding: Finding) -> list[list[Any]]:
         }
         rows.append([{**entry, **joined}[column] for column in _COLUMNS])
     return rows
+
+
+def power_document(evaluation: "Evaluation") -> dict[str, Any]:
+    return {**asdict(evaluation), "warnings": list(map(warning_document, evaluation.warnings))}
 
 
 def power_table(evaluation: "Evaluation") -> list[list[Any]]:

@@ -19,6 +19,10 @@ class Caution:
 
     code: str
     message: str
+    remedy: tuple[str, ...] = ()
+    """The flags that deal with it."""
+    p_value: float | None = None
+    """What the command prints with those flags."""
 
 
 @dataclass(frozen=True)

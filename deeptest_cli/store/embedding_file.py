@@ -18,7 +18,18 @@ from .atomic import replacing
 from .feature_set import FeatureSet, LazyColumns
 
 FORMAT_VERSION = 1
-JSON_ATTRIBUTES = ("recipe", "skipped", "source", "net", "training", "shard", "notes")
+JSON_ATTRIBUTES = (
+    "recipe",
+    "skipped",
+    "source",
+    "net",
+    "training",
+    "shard",
+    "notes",
+    "note_examples",
+    "listing_notes",
+    "channel_names",
+)
 FLUSH_VALUES = 1 << 20
 
 
@@ -60,12 +71,21 @@ class Writer:
     def __init__(self, file: h5py.File, sink: _Forgiving) -> None:
         self._file, self._sink = file, sink
         self._pending: list[tuple[Array, Mapping[str, Any]]] = []
+        self._views: dict[str, list[Array]] = {}
         self._pending_values = self._written = 0
         self.attributes: dict[str, Any] = {}
         self.rows = self.dim = 0
 
-    def append(self, features: Array, ids: Sequence[str] | Array, meta: Mapping[str, Any]) -> None:
+    def append(
+        self,
+        features: Array,
+        ids: Sequence[str] | Array,
+        meta: Mapping[str, Any],
+        views: Mapping[str, Array] | None = None,
+    ) -> None:
         """Each entry of `meta` is one value for all these rows, or one for each."""
+        for name, view in (views or {}).items():
+            self._views.setdefault(name, []).append(view)
         self._pending.append((features, {"ids": ids, **{f"meta/{name}": value for name, value in meta.items()}}))
         self.rows, self.dim = self.rows + len(features), features.shape[1]
         self._pending_values += len(features) * max(self.dim, 256)
@@ -75,6 +95,8 @@ class Writer:
     def flush(self) -> None:
         if self._pending:
             self._extend("features", np.concatenate([rows for rows, _ in self._pending], dtype=np.float32))
+            for name in sorted(self._views):
+                self._extend(f"views/{name}", np.concatenate(self._views.pop(name), dtype=np.float32))
             for path in sorted({path for _, columns in self._pending for path in columns}):
                 self._extend(path, self._column(path))
             for dataset in self._file.require_group("meta").values():
@@ -164,13 +186,14 @@ def read_embedding(file: h5py.File, name: str) -> FeatureSet:
                 "Upgrade deeptest.",
             )
         features, meta, attributes = file["features"], dict(file.get("meta", {})), attributes_of(file)
-        lengths = {len(column) for column in (features, file["ids"], *meta.values())}
+        views = dict(file.get("views", {}))
+        lengths = {len(column) for column in (features, file["ids"], *meta.values(), *views.values())}
         if features.ndim != 2 or len(lengths) > 1 or not isinstance(attributes["recipe"], dict):
             raise ValueError("its features, ids and metadata do not fit together")
     except (KeyError, ValueError, TypeError) as error:
         raise UserError(f"{name} is a damaged embedding file ({first_line(error)}).", "Embed it again.") from error
     columns = LazyColumns({key: partial(read_column, dataset) for key, dataset in meta.items()})
-    return FeatureSet(name, features, partial(read_column, file["ids"]), columns, attributes)
+    return FeatureSet(name, features, partial(read_column, file["ids"]), columns, attributes, views=views)
 
 
 def has_attributes(path: Path, **expected: Any) -> bool:

@@ -47,6 +47,10 @@ class FeatureSet:
     """An embedding file's attributes, decoded. Empty for features made elsewhere."""
     column_names: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    views: Mapping[str, Rows] = field(default_factory=dict)
+    """Other features of the same rows, by name."""
+    not_features: tuple[tuple[str, str], ...] = ()
+    """The columns of a table that were set aside, each with the reason."""
 
     @property
     def size(self) -> int:

@@ -58,6 +58,13 @@ class Grouping:
         places[cells[self.means.rows]] = self.means.cells
         return places[cells]
 
+    @cached_property
+    def leaders(self) -> Array:
+        """A row of the sets for each observation."""
+        if self.means is None:
+            return self.rows
+        return self.rows[self.means.rows[np.unique(self.means.cells, return_index=True)[1]]]
+
     def observed(self, rows: Rows) -> Rows:
         """One row for each observation, from one for each row of the sets."""
         chosen = take(rows, self.rows)

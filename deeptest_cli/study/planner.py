@@ -47,7 +47,7 @@ class Planner:
         pairs = None
         if self._request.paired:
             grouping, pairs = self._paired(grouping)
-        strata = self._strata_of(grouping.rows)
+        strata = self.strata_of(grouping.rows)
         if pairs is not None and grouping.units is None:
             if strata is not None and len(np.unique(pairs * (strata.max() + 1) + strata)) > pairs.max() + 1:
                 raise UserError(
@@ -174,7 +174,7 @@ class Planner:
             grouping, rows=rows[whole], row_labels=grouping.row_labels[whole], units=units, cautions=cautions
         ), pairs
 
-    def _strata_of(self, rows: Array) -> Array | None:
+    def strata_of(self, rows: Array) -> Array | None:
         codes = None
         for name in self._strata:
             own = codes_of(self._columns[name][rows])

@@ -1,15 +1,23 @@
 """The features that a grouping is tested on."""
 
+import numpy as np
+
 from deeptest_cli.stats.sample.pool import Pool
 from deeptest_cli.stats.sample.rows import Rows
+from deeptest_cli.stats.sample.scaling import scaled
 
+from . import views
 from .grouping import Grouping
 from .study import Study
 
 
 def observed(study: Study, grouping: Grouping) -> Rows:
-    """One row for each observation."""
-    return grouping.observed(study.rows)
+    """One row for each observation, scaled as the request says."""
+    request, rows = study.request, grouping.observed(study.rows)
+    if request.scale in ("z", "mad"):
+        # Within the named strata only: scaling a pair would leave nothing but the signs of its differences.
+        rows = scaled(np.asarray(rows[:]), str(request.scale), study.planner.strata_of(grouping.leaders))
+    return views.weighted(rows, study.sets, request.view)
 
 
 class Pools:

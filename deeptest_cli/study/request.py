@@ -28,6 +28,10 @@ class Request:
     strata: tuple[str, ...] = comma_list()
     paired: bool = False
     adjust: tuple[str, ...] = comma_list()
+    scale: Literal["none", "z", "mad"] | None = None
+    view: Literal["content", "texture", "both"] = "content"
+    drop_copies: bool = False
+    strict: bool = False
     allow: tuple[str, ...] = comma_list()
     stat: tuple[str, ...] = comma_list(DEFAULT_STATS)
     options: Options = field(default_factory=Options)

@@ -9,6 +9,7 @@ from deeptest_cli.tables.compatible import comparable
 from deeptest_cli.tables.facts.columns import Columns
 from deeptest_cli.tables.facts.table import Table
 
+from . import views
 from .planner import Planner
 from .request import Request
 
@@ -25,10 +26,14 @@ class Study:
     planner: Planner
     notes: list[str]
 
+    @property
+    def not_features(self) -> list[tuple[str, str]]:
+        return list(dict.fromkeys(entry for found in self.sets for entry in found.not_features))
+
 
 def build(sets: Sequence[FeatureSet], table: Table | None, request: Request) -> Study:
     sets = comparable(sets, request.allow)
     columns = Columns(sets, table, request.sources)
     notes = [*(note for found in sets for note in found.notes), *columns.notes]
-    rows = Stacked([found.features for found in sets])
+    rows = views.rows_of(sets, request.view)
     return Study(request, sets, rows, columns, columns.expand(request.by), Planner(columns, request), notes)

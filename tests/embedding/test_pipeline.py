@@ -17,7 +17,7 @@ from deeptest_cli.embedding.torch_runtime import TorchRuntime
 from deeptest_cli.nets.registry import resolve
 from tests.samples import features_in, photo, photos
 
-MODEL = Path(__file__).parents[1] / "formats" / "model-v1.safetensors"
+MODEL = Path(__file__).parents[1] / "store" / "model-v1.safetensors"
 
 
 @pytest.fixture

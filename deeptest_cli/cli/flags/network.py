@@ -12,7 +12,7 @@ Net = Annotated[str | None, flag("The network; 'deeptest nets' lists them.", pan
 @dataclass(frozen=True)
 class RuntimeFlags:
     weights: Annotated[Path | None, flag("Local weights for the architecture.", panel=NETWORK, metavar="FILE")] = None
-    device: Annotated[str, flag("auto (default), cpu, cuda or cuda:N.", panel=NETWORK, metavar="DEVICE")] = "auto"
+    device: Annotated[str, flag("auto (default), cpu, cuda, cuda:N or mps.", panel=NETWORK, metavar="DEVICE")] = "auto"
     precision: Annotated[
         Literal["fp32", "bf16", "fp16"], flag("fp32 (default), bf16 or fp16.", panel=NETWORK, metavar="TYPE")
     ] = "fp32"

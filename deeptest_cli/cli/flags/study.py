@@ -57,6 +57,12 @@ class StudyFlags(TableFlags, _Split):
         list[str] | None,
         flag("Covariates to remove. Write NAME:category for numeric codes.", panel=DESIGN, metavar="COLUMN,..."),
     ] = None
+    drop_copies: Annotated[
+        bool, flag("Keep one row of each cluster of copies and near-copies.", "--drop-copies", panel=DESIGN)
+    ] = False
+    strict: Annotated[
+        bool, flag("Give no verdict if a warning can make the p-value too small.", "--strict", panel=DESIGN)
+    ] = False
     allow: Annotated[list[str] | None, flag("Run despite that refusal.", panel=DESIGN, metavar="recipe|leakage")] = None
 
 
@@ -73,6 +79,18 @@ Stats = Annotated[
 @dataclass(frozen=True)
 class StatFlags:
     stat: Stats = None
+    view: Annotated[
+        Literal["content", "texture", "both"],
+        flag(
+            "content (default): what pictures show; texture: how they were made; or both.",
+            panel=STATISTIC,
+            metavar="VIEW",
+        ),
+    ] = "content"
+    scale: Annotated[
+        Literal["none", "z", "mad"] | None,
+        flag("Centre and scale each feature within each stratum: none, z or mad.", panel=STATISTIC, metavar="RULE"),
+    ] = None
     null: Annotated[
         Literal["asymptotic", "permutation"] | None,
         flag("asymptotic (default for dfda) or permutation (for dmmd).", panel=STATISTIC, metavar="KIND"),
