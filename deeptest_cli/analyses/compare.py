@@ -18,7 +18,7 @@ from deeptest_cli.stats.registry import STATISTICS
 from deeptest_cli.stats.result import Caution, InputError, Options, Result
 from deeptest_cli.study.grouping import Grouping
 from deeptest_cli.study.groups import by_each_column, design_notes, grouping_of, subset
-from deeptest_cli.study.pools import Pools
+from deeptest_cli.study.pools import pool_of
 from deeptest_cli.study.study import Study
 
 MANY = 20  # comparisons, from which each starts with few permutations
@@ -61,7 +61,7 @@ def rejects(p_value: float, alpha: float) -> bool:
 
 
 def compare(study: Study, events: Events) -> Finding:
-    stats, options, correction, pools = study.request.stats, study.request.options, study.request.correct, Pools(study)
+    stats, options, correction = study.request.stats, study.request.options, study.request.correct
     per_column = len(study.by) > 1
     groupings, warnings = by_each_column(study) if per_column else ([grouping_of(study)], [])
     used = np.zeros(study.columns.size, bool)
@@ -71,24 +71,24 @@ def compare(study: Study, events: Events) -> Finding:
 
     comparisons: list[Comparison] = []
     if per_column:
-        comparisons = _family(pools, groupings, stats[0], options, correction, events, warnings)
+        comparisons = _family(study, groupings, stats[0], options, correction, events, warnings)
         best = min(comparisons, key=lambda found: (found.log10_adjusted, found.result.log10_p))
         top = best.grouping
         result = replace(best.result, p_value=best.p_adjusted, log10_p=best.log10_adjusted)
         # The column was chosen for its small p-value, so the reference statistics pay for that choice too.
         level = replace(options, alpha=options.alpha / len(comparisons))
-        others = [_times(_confirmed(pools, top, stat, level, options.alpha), len(comparisons)) for stat in stats[1:]]
+        others = [_times(_confirmed(study, top, stat, level, options.alpha), len(comparisons)) for stat in stats[1:]]
         suspects = [
             found.grouping for found in sorted(comparisons, key=lambda found: found.log10_adjusted) if found.reject
         ]
         checked = suspects[:CHECKED_COLUMNS] or [top]
     else:
         top = groupings[0]
-        result, *others = (_run(pools, top, stat, options) for stat in stats)
+        result, *others = (_run(study, top, stat, options) for stat in stats)
         checked = []
         if len(top.names) > 2:
             pairs = [subset(study, top, list(pair)) for pair in itertools.combinations(range(len(top.names)), 2)]
-            comparisons = _family(pools, pairs, stats[0], options, correction, events, warnings)
+            comparisons = _family(study, pairs, stats[0], options, correction, events, warnings)
 
     case = Case(study, top, np.flatnonzero(used), (result, *others), tuple(checked), tuple(warnings))
     design = [*top.notes, *design_notes(study, top)]
@@ -110,11 +110,11 @@ def compare(study: Study, events: Events) -> Finding:
     )
 
 
-def _run(pools: Pools, grouping: Grouping, stat: str, options: Options) -> Result:
+def _run(study: Study, grouping: Grouping, stat: str, options: Options) -> Result:
     try:
-        return run(stat, pools.of(grouping), grouping.labels, options)
+        return run(stat, pool_of(study, grouping), grouping.labels, options)
     except InputError as error:
-        request = pools.study.request
+        request = study.request
         flags = [
             f"--{flag} {','.join(names)}"
             for flag, names in (("strata", request.strata), ("adjust", request.adjust))
@@ -124,13 +124,13 @@ def _run(pools: Pools, grouping: Grouping, stat: str, options: Options) -> Resul
         raise UserError(f"cannot test {subject}{' with ' * bool(flags)}{' '.join(flags)}: {error}") from error
 
 
-def _confirmed(pools: Pools, grouping: Grouping, stat: str, options: Options, alpha: float) -> Result:
+def _confirmed(study: Study, grouping: Grouping, stat: str, options: Options, alpha: float) -> Result:
     """Far in the tail, χ² is too liberal for lopsided groups, so a small p-value is worked out again."""
-    result = _run(pools, grouping, stat, options)
+    result = _run(study, grouping, stat, options)
     if options.null or result.null != "asymptotic" or "permutation" not in STATISTICS[stat].nulls:
         return result
     if result.p_value <= alpha and is_lopsided(np.array(grouping.sizes)):
-        result = _run(pools, grouping, stat, replace(options, null="permutation"))
+        result = _run(study, grouping, stat, replace(options, null="permutation"))
         return replace(result, notes=("Small p-values of lopsided groups were confirmed by permutation.",))
     return replace(result, warnings=tuple(found for found in result.warnings if found.code != "lopsided"))
 
@@ -140,7 +140,7 @@ def _times(result: Result, factor: int) -> Result:
 
 
 def _family(
-    pools: Pools,
+    study: Study,
     groupings: list[Grouping],
     stat: str,
     options: Options,
@@ -148,7 +148,7 @@ def _family(
     events: Events,
     warnings: list[Caution],
 ) -> list[Comparison]:
-    study, count = pools.study, len(groupings)
+    count = len(groupings)
     level = replace(options, alpha=options.alpha / count, screening=count >= MANY and not options.permutations)
     results: dict[int, Result] = {}
     failures: list[UserError] = []
@@ -156,7 +156,7 @@ def _family(
         # Groupings of the same rows go one after another, so that they share a pool.
         for index in sorted(range(count), key=lambda index: hash(groupings[index].rows.tobytes())):
             try:
-                results[index] = _confirmed(pools, groupings[index], stat, level, options.alpha)
+                results[index] = _confirmed(study, groupings[index], stat, level, options.alpha)
             except UserError as error:
                 failures.append(error)
             advance()

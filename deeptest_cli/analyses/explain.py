@@ -12,7 +12,7 @@ from deeptest_cli.stats.result import Result
 from deeptest_cli.stats.sample.rows import slices, take
 from deeptest_cli.study.grouping import Grouping
 from deeptest_cli.study.groups import subset
-from deeptest_cli.study.pools import Pools, observed
+from deeptest_cli.study.pools import observed, pool_of
 from deeptest_cli.study.study import Study
 
 from .compare import Finding
@@ -106,5 +106,5 @@ def shuffled(study: Study, finding: Finding) -> Result | None:
     if result.null_sample is None and "permutation" in STATISTICS[result.stat].nulls:
         count = 999 if len(finding.grouping.labels) <= 100_000 else 99
         options = replace(finding.options, null="permutation", permutations=count)
-        result = run(result.stat, Pools(study).of(finding.grouping), finding.grouping.labels, options)
+        result = run(result.stat, pool_of(study, finding.grouping), finding.grouping.labels, options)
     return None if result.null_sample is None else result

@@ -8,41 +8,80 @@ import numpy as np
 
 from deeptest_cli.arrays import Array
 from deeptest_cli.errors import UserError
+from deeptest_cli.media.discover import Selection
 from deeptest_cli.nets import model_file
-from deeptest_cli.tables.feature_files import open_features
+from deeptest_cli.tables.feature_files import is_data, read_frame
+from deeptest_cli.tables.frame import Frame
+from deeptest_cli.tables.gaps import counts_of
+from deeptest_cli.tables.roles import Roles, set_aside
+from deeptest_cli.tables.sets import for_upright, ids_of, not_features, upright
 
 _PER_ROW = ("file", "content_hash", "start")
 
 
-def summarise(name: str) -> dict[str, Any]:
+def summarise(name: str, roles: Roles) -> dict[str, Any]:
     path = Path(name)
-    if path.is_dir():
+    if path.is_dir() and is_data(name, Selection()):
         raise UserError(f"{name} is a folder.", "Name an embedding, feature or model file.")
-    if path.suffix == ".safetensors" or (path.is_file() and _starts_as_safetensors(path)):
+    if path.is_file() and _is_model(path):
         return {"type": "model", **model_file.describe(path), "weights": model_file.resolve(path).digest}
-    found = open_features(name)
-    shape = {"rows": found.size, "dim": found.dim}
-    if found.recipe is None:
-        return {
-            "type": "features",
-            **shape,
-            "ids": found.read_ids is not None,
-            "columns": list(found.meta),
-            "notes": found.notes,
-        }
+    found = read_frame(name)
+    if "format_version" not in found.attributes:
+        return _features(found, roles)
     shown = ("format_version", "tool_version", "kind", "root", "recipe", "shard", "skipped", "notes")
     return {
         "type": "embedding",
-        **shape,
-        "files": len(set(found.files)),
+        "rows": found.size,
+        "dim": found.numbers.shape[1],
+        "files": len(set(found.facts.get("file", ()))),
+        "views": list(found.views),
         **{key: found.attributes.get(key) for key in shown},
-        "meta": {key: _spread(found.meta[key]) for key in found.meta if key not in _PER_ROW},
+        "meta": {key: _spread(found.facts[key]) for key in found.facts if key not in _PER_ROW},
     }
 
 
-def _starts_as_safetensors(path: Path) -> bool:
+def _features(frame: Frame, roles: Roles) -> dict[str, Any]:
+    """It refuses as little as it can, since it is where a user looks after a refusal."""
+    frame = upright([frame], roles, (), {})[0] if roles.transpose else frame
+    reasons, notes = set_aside([frame], for_upright([frame], roles), ())
+    aside, gaps = not_features(frame, reasons), counts_of(frame).sum(axis=0)
+    facts = [name for name in dict.fromkeys([*aside, *frame.facts]) if name not in frame.vectors]
+    missing: dict[str, int] = {}
+    for owner, count in zip(frame.owners, gaps.tolist(), strict=True):
+        missing[owner] = max(missing.get(owner, 0), count)
+    aside |= {
+        name: "empty"
+        for name, count in missing.items()
+        if count == frame.size and name not in {**aside, **frame.problems}
+    }
+
+    def role(name: str) -> dict[str, Any]:
+        if name in aside:
+            return {"column": name, "role": "fact", "reason": aside[name]}
+        fault = (
+            frame.problems[name].problem if name in frame.problems else missing[name] and f"{missing[name]:,} missing"
+        )
+        return {"column": name, "role": "feature", "reason": fault or None}
+
+    return {
+        "type": "features",
+        "rows": frame.size,
+        "dim": sum(owner not in aside for owner in frame.owners),
+        "ids": ids_of(frame, reasons) is not None,
+        "columns": facts,
+        "notes": [*frame.notes, *notes],
+        "not_features": [{"column": name, "reason": reason} for name, reason in aside.items()],
+        "roles": list(map(role, frame.order or dict.fromkeys([*aside, *frame.names]))),
+    }
+
+
+def _is_model(path: Path) -> bool:
+    """Tensors of features may be in the same format, without our metadata."""
     with path.open("rb") as file:
-        return file.read(10)[6:] == b'\0\0{"'
+        head = file.read(10)
+        if head[6:] != b'\0\0{"':
+            return False
+        return b'"deeptest"' in file.read(min(int.from_bytes(head[:8], "little"), 1 << 26))
 
 
 def _spread(values: Array) -> str:

@@ -1,35 +1,44 @@
 """From what the user named to a study. This is where files are read, and folders embedded on the way."""
 
 import os
+import shutil
 import tempfile
-from collections.abc import Callable, Sequence
+import weakref
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from deeptest_cli.embedding.settings import Method, Settings
 from deeptest_cli.errors import UserError, some
 from deeptest_cli.events import Events
-from deeptest_cli.media.formats import kind_of
+from deeptest_cli.media.discover import Selection
 from deeptest_cli.nets.registry import is_model_file
 from deeptest_cli.store import cache
 from deeptest_cli.store.feature_set import FeatureSet
 from deeptest_cli.study.request import Request
 from deeptest_cli.study.study import Study, build
 from deeptest_cli.tables.facts.columns import table_of
-from deeptest_cli.tables.feature_files import is_feature_file, open_features
+from deeptest_cli.tables.facts.table import Table
+from deeptest_cli.tables.feature_files import is_data, read_frame
+from deeptest_cli.tables.frame import Frame
 from deeptest_cli.tables.memory import from_memory
+from deeptest_cli.tables.roles import Roles, matching
+from deeptest_cli.tables.sets import sets_of
+
+T = TypeVar("T")
+REMOVES_OPEN_FILES = os.name == "posix"
 
 
 class Loader:
-    """Loads the same sets for any number of requests, and embeds each folder once for each of their settings."""
+    """Loads the same sets for any number of requests, and reads or embeds each only once."""
 
     def __init__(self, sets: Sequence[Any], events: Events) -> None:
         self.names = [os.fsdecode(each) if _is_path(each) else f"set {place}" for place, each in enumerate(sets, 1)]
         self._given = dict(zip(self.names, sets, strict=True))
         self.events = events
-        self._embedded: dict[tuple[str, Settings], FeatureSet] = {}
+        self._loaded: dict[Hashable, Any] = {}
 
     def study(self, request: Request) -> Study:
         if not self.names:
@@ -40,51 +49,78 @@ class Loader:
             )
         if not request.by and (request.levels or request.cut):
             raise UserError("--levels and --cut apply to a column.", "Name it with --by.")
-        return build(self._sets(request), table_of(request.sources), request)
+        table = self._table(request)
+        return build(self._sets(request, table), table, request)
 
-    def _sets(self, request: Request) -> list[FeatureSet]:
+    def _table(self, request: Request) -> Table | None:
+        source = request.sources.table
+        return self._once(
+            ("table", id(source) if not isinstance(source, Path) else source), partial(table_of, request.sources)
+        )
+
+    def _once(self, key: Hashable, load: Callable[[], T]) -> T:
+        if key not in self._loaded:
+            self._loaded[key] = load()
+        return self._loaded[key]
+
+    def _sets(self, request: Request, table: Table | None) -> list[FeatureSet]:
         settings, events = request.settings, self.events
-        opened = {
-            name: open_features(name) if _is_path(given) else from_memory(name, given)
+        selection = settings.selection
+        frames = {
+            name: self._once((name, selection), partial(read_frame, name, selection))
+            if _is_path(given)
+            else self._once(name, partial(from_memory, name, given))
             for name, given in self._given.items()
-            if not (_is_path(given) and _is_data(name))
+            if not (_is_path(given) and self._once(("data", name, selection), partial(is_data, name, selection)))
         }
+        # With a table, a glob stands for its columns alone.
+        named = [name for glob in request.named for name in (table and matching(glob, table.columns)) or [glob]]
+        as_sets = partial(
+            sets_of,
+            roles=request.roles,
+            named=named,
+            units=named if request.unit else (),
+            table=table.columns if table else None,
+        )
         method = replace(settings.method, seed=0)
-        examples = [found for found in opened.values() if "net" in found.attributes]
+        examples = [found for found in frames.values() if "net" in found.attributes]
         if _maps_features(method.net):
             from deeptest_cli.embedding.remap import remap
 
-            opened = {
-                name: _made(name, partial(remap, found, settings=settings, events=events))
-                for name, found in opened.items()
+            mapped = {
+                found.name: self._once(
+                    (found.name, settings, request.roles),
+                    partial(_made, found.name, partial(remap, found, settings=settings, events=events)),
+                )
+                for found in (as_sets(list(frames.values())) if frames else ())
             }
-        elif set(self.names) <= set(opened):
-            if Settings(method, settings.selection, settings.skip_bad) != Settings():
+            frames, as_sets = mapped, partial(sets_of, roles=Roles())
+        elif set(self.names) <= set(frames):
+            chosen = (
+                Selection(selection.kind)
+                if any("of_files" in found.attributes for found in frames.values())
+                else selection
+            )
+            if Settings(method, chosen, settings.skip_bad) != Settings():
                 events.warn("--net and the flags for reading files were not used: every set holds features already.")
         elif examples and replace(method, weights=None) == Method():
             settings = replace(settings, method=settings.method.as_in(examples[0].attributes))
-            events.note(f"Embedding as {examples[0].name} was embedded, with {settings.method.net}.")
-        opened |= {name: self._embed(name, settings) for name in self.names if name not in opened}
-        for found in opened.values():
-            found.check_finite()
-        return [opened[name] for name in self.names]
+            if not any((name, settings) in self._loaded for name in self.names):
+                events.note(f"Embedding as {examples[0].name} was embedded, with {settings.method.net}.")
+        frames |= {name: self._embed(name, settings) for name in self.names if name not in frames}
+        order = list(dict.fromkeys(self.names))
+        sets = dict(zip(order, as_sets([frames[name] for name in order]), strict=True))
+        return [sets[name] for name in self.names]
 
-    def _embed(self, name: str, settings: Settings) -> FeatureSet:
+    def _embed(self, name: str, settings: Settings) -> Frame:
         from deeptest_cli.embedding.pipeline import embed
 
-        if (name, settings) not in self._embedded:
-            write = partial(embed, [Path(name)], settings=settings, events=self.events)
-            self._embedded[name, settings] = _made(name, write)
-        return self._embedded[name, settings]
+        write = partial(embed, [Path(name)], settings=settings, events=self.events)
+        return self._once((name, settings), partial(_made, name, write))
 
 
 def _is_path(given: Any) -> bool:
     return isinstance(given, str | os.PathLike)
-
-
-def _is_data(name: str) -> bool:
-    path = Path(name)
-    return path.is_dir() or (path.is_file() and not is_feature_file(name) and kind_of(path) is not None)
 
 
 def _maps_features(net: str | None) -> bool:
@@ -95,9 +131,25 @@ def _maps_features(net: str | None) -> bool:
     return bool(describe(Path(net))["preprocessing"]["input"] == "features")
 
 
-def _made(name: str, write: Callable[[Path], object]) -> FeatureSet:
-    """The set that `write` puts in a scratch file. The file stays readable after its name is gone."""
-    with tempfile.TemporaryDirectory(prefix="deeptest-", dir=cache.work_folder(), ignore_cleanup_errors=True) as folder:
-        path = Path(folder, "set.h5")
-        write(path)
-        return replace(open_features(str(path)), name=name)
+def _made(name: str, write: Callable[[Path], object]) -> Frame:
+    """What `write` puts in a scratch file."""
+    folder = tempfile.mkdtemp(prefix="deeptest-", dir=cache.work_folder())
+    remove = partial(shutil.rmtree, folder, ignore_errors=True)
+    try:
+        write(Path(folder, "set.h5"))
+        found = replace(read_frame(os.path.join(folder, "set.h5")), name=name)
+    except BaseException:
+        remove()
+        raise
+    # A POSIX file stays readable after its name is gone. Windows removes a file only once it is closed.
+    if REMOVES_OPEN_FILES:
+        remove()
+    else:
+        features: Any = found.numbers
+        weakref.finalize(features, _close_and_remove, features.file, remove)
+    return found
+
+
+def _close_and_remove(file: Any, remove: Callable[[], None]) -> None:
+    file.close()
+    remove()

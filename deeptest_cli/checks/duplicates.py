@@ -26,6 +26,16 @@ def _fingerprints(study: Study, rows: Array) -> Array:
     return np.concatenate(prints)
 
 
+def _differ_in_a_few_columns(study: Study, rows: Array) -> bool:
+    """For a store by columns, whose rows are costly to read."""
+    places, prints = np.unique(np.linspace(0, study.rows.shape[1] - 1, 8).astype(int)), []
+    for part in study.rows.parts:
+        if not hasattr(part, "by_columns") or (values := part.by_columns(places)) is None:
+            return False
+        prints.append(sum(column * weight for column, weight in zip(values.T, np.sqrt(places + 2.0), strict=True)))
+    return len(np.unique(np.concatenate(prints)[rows])) == len(rows)
+
+
 def _first_alike(codes: Array) -> Array:
     """For each entry, the place of the first with the same value."""
     _, first, inverse = np.unique(codes, return_index=True, return_inverse=True)
@@ -35,6 +45,8 @@ def _first_alike(codes: Array) -> Array:
 def check(case: Case) -> list[Caution]:
     study, grouping = case.study, case.grouping
     rows, columns = grouping.rows, study.columns
+    if _differ_in_a_few_columns(study, rows):
+        return []
     originals = _first_alike(_fingerprints(study, rows))
     if len(rows) <= MOST_HASHES and all("content_hash" in found.meta and not found.windowed for found in study.sets):
         originals = np.minimum(originals, _first_alike(columns.own("content_hash")[rows].astype(str)))  # type: ignore[index]

@@ -10,6 +10,7 @@ CHECKS = (
     "recipe",
     "unmatched",
     "confound",
+    "missing",
     "design",
     "leakage",
     "duplicates",

@@ -6,29 +6,34 @@ from typing import Annotated, Any
 import typer
 
 from deeptest_cli.errors import some
+from deeptest_cli.keywords import with_keywords
 from deeptest_cli.report.text import aligned, json_text
 
 from .console import show, show_lines
 from .flags.common import (
     Json,
     Quiet,
+    keywords,
 )
+from .flags.tables import RoleFlags
 
 
 def info(
     file: Annotated[
         str, typer.Argument(help="An embedding, feature or model file.", metavar="FILE", show_default=False)
     ],
+    roles: RoleFlags,
     json: Json = False,
     quiet: Quiet = False,
 ) -> None:
-    """Describe a file: its rows, its recipe, or how its model was trained.
+    """Describe a file: its rows and recipe, each column's role, or how its model was trained.
 
     Example: deeptest info boeing737.h5
     """
     from deeptest_cli.analyses.info import summarise
+    from deeptest_cli.tables.roles import Roles
 
-    summary = summarise(file)
+    summary = summarise(file, with_keywords(Roles(), keywords(roles)))
     if json:
         show(json_text(summary))
     else:
@@ -37,10 +42,14 @@ def info(
 
 def _rows(entries: dict[str, Any], indent: str = "") -> Iterator[tuple[str, str]]:
     for key, value in entries.items():
-        if value is None or value in ([], {}, ()) or key in ("spec", "source"):
+        if value is None or value in ([], {}, ()) or key in ("spec", "source", "not_features"):
             continue
         if key == "history":
             yield f"{indent}epochs", str(len(value))
+        elif key == "roles":
+            yield key, ""
+            for entry in value:
+                yield f"  {entry['column']}", entry["role"] + (f" ({entry['reason']})" if entry["reason"] else "")
         elif key == "skipped":
             yield key, some(f"{entry['id']} ({entry['reason']})" for entry in value)
         elif isinstance(value, dict):

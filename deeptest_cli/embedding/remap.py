@@ -38,7 +38,6 @@ def remap(
     )
     if problem := recipe_problem(found, trained_on):
         raise problem
-    found.check_finite()
     # A model trained on foreign features takes any of that width, so their recipe joins its own.
     job = replace(job, recipe={**job.recipe, "preprocessing": {**expected, "from": found.recipe}})
     path, dataset = split_dataset(found.name)

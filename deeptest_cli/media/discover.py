@@ -92,6 +92,12 @@ def discover(inputs: Sequence[Path | str], selection: Selection) -> Listing:
     return Listing(Path(root), kind, files, tuple(notes))
 
 
+def files_under(folder: Path, selection: Selection) -> Iterator[str]:
+    """The admitted files of any kind, relative to the folder."""
+    root = os.path.abspath(folder)
+    return (_relative(path, root) for path in _once_each([root], root, selection, Counter()))
+
+
 def _choose_kind(by_kind: dict[str, list[str]], selection: Selection, where: str, notes: list[str]) -> str:
     counts = {kind: counted(len(files), f"{kind} file") for kind, files in sorted(by_kind.items())}
     if selection.kind is None and len(counts) > 1:

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from deeptest_cli.arrays import Array
-from deeptest_cli.errors import UserError
-from deeptest_cli.stats.sample.rows import Rows, first_bad_row
+from deeptest_cli.stats.sample.rows import Rows
 
 
 class LazyColumns(Mapping[str, Array]):
@@ -36,6 +35,16 @@ class LazyColumns(Mapping[str, Array]):
 
 
 @dataclass(frozen=True)
+class Gaps:
+    """What `--missing` dealt with."""
+
+    pattern: "FeatureSet"
+    """Every row of the file, with marks of what it lacked in place of its features."""
+    kept: Array | None
+    """The rows that are left, where some were dropped."""
+
+
+@dataclass(frozen=True)
 class FeatureSet:
     name: str
     """As the user typed it."""
@@ -51,6 +60,7 @@ class FeatureSet:
     """Other features of the same rows, by name."""
     not_features: tuple[tuple[str, str], ...] = ()
     """The columns of a table that were set aside, each with the reason."""
+    gaps: Gaps | None = None
 
     @property
     def size(self) -> int:
@@ -66,24 +76,28 @@ class FeatureSet:
 
     @property
     def windowed(self) -> bool:
-        """Whether several rows can come from one recording."""
+        """Whether several rows can come from one file."""
         return bool(self.attributes.get("windowed"))
+
+    @property
+    def stored_size(self) -> int:
+        """With the rows that were dropped for their missing values."""
+        return self.gaps.pattern.size if self.gaps else self.size
+
+    @property
+    def positions(self) -> Array:
+        """Each row's place in its file, from 0."""
+        return np.arange(self.size) if self.gaps is None or self.gaps.kept is None else self.gaps.kept
 
     @cached_property
     def ids(self) -> Array:
         """The rows' ids, or their numbers from 0 where the file has none."""
-        return self.read_ids() if self.read_ids else np.arange(self.size).astype(str).astype(object)
+        return self.read_ids() if self.read_ids else np.array(list(map(str, self.positions.tolist())), object)
 
     @property
     def files(self) -> Array:
         files = self.meta.get("file")
         return self.ids if files is None else files
-
-    def check_finite(self) -> None:
-        row = first_bad_row(self.features)
-        if row is not None:
-            where = f"row {row} (counting from 0)" + (f", id {self.ids[row]}" if self.read_ids else "")
-            raise UserError(f"{self.name} holds a NaN or an infinity in {where}.", "Remove or recompute that row.")
 
 
 def row_hashes(block: Array) -> list[str]:

@@ -29,11 +29,42 @@ class Grouping:
     """Which of the rows are averaged, where there are units."""
     cautions: tuple[Caution, ...] = ()
     notes: tuple[str, ...] = ()
+    numbers: Array | None = None
+    """For a trend, each distinct number is a group, and these are the numbers, ascending."""
 
     @property
     def labels(self) -> Array:
         """Each observation's group."""
         return self.means.labels if self.means else self.row_labels
+
+    @property
+    def target(self) -> Array:
+        """What the statistics are given: each observation's group, or for a trend its number, as a float."""
+        return self.labels if self.numbers is None else self.numbers[self.labels]
+
+    @cached_property
+    def _side_of_label(self) -> Array:
+        if self.numbers is None:
+            return np.arange(len(self.names))
+        below = np.cumsum(np.bincount(self.labels, minlength=len(self.names)))[:-1]
+        return (np.arange(len(self.names)) > np.argmin(np.abs(below - len(self.labels) / 2))).astype(np.intp)
+
+    @property
+    def halves(self) -> Array:
+        """Each observation's group, or for a trend whether it is in the upper half."""
+        return self._side_of_label[self.labels]
+
+    @property
+    def row_halves(self) -> Array:
+        return self._side_of_label[self.row_labels]
+
+    @property
+    def side_names(self) -> list[str]:
+        return self.names if self.numbers is None else [f"low {self.by}", f"high {self.by}"]
+
+    def sides(self) -> list[tuple[str, Array]]:
+        """Each group, or each half of a trend, with a mask of its rows."""
+        return [(name, self.row_halves == side) for side, name in enumerate(self.side_names)]
 
     @property
     def sizes(self) -> list[int]:

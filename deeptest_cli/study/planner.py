@@ -1,5 +1,6 @@
 """From rows and their groups to a Grouping: missing values, units, pairs, strata and covariates."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -16,6 +17,8 @@ from deeptest_cli.tables.facts.columns import Columns
 from .grouping import Grouping
 from .request import Request
 
+_PLACE = re.compile(r"(?<![A-Za-z])[Ww]ell|WELL|[a-z]Well|ImageNumber")
+
 
 class Planner:
     """Applies a request's design to any assignment of rows to groups."""
@@ -23,7 +26,8 @@ class Planner:
     def __init__(self, columns: Columns, request: Request) -> None:
         self._columns, self._request = columns, request
         named = request.unit is not None and (request.unit != "none" or "none" in columns)
-        self._unit = columns.spelled(request.unit) if request.unit and named else None
+        self._unit_columns = columns.joined(request.unit) if request.unit and named else []
+        self._unit = ",".join(self._unit_columns) or None
         self._windowed = any(found.windowed for found in columns.sets)
         if request.rows_per_unit and not (self._unit or self._windowed):
             raise UserError("--rows-per-unit needs units.", "Add --unit COLUMN.")
@@ -34,7 +38,7 @@ class Planner:
             plain = name if name in columns else name.removesuffix(":category")
             numbers = columns.numbers(plain) if plain == name else None
             self.covariates[columns.spelled(plain)] = columns[plain] if numbers is None else numbers
-        needed = [*filter(None, [self._unit]), *self._strata, *self.covariates]
+        needed = [*self._unit_columns, *self._strata, *self.covariates]
         self._missing = {name: columns[name] == "" for name in needed}
 
     def grouping(self, by: str | None, names: list[str], labels: Array) -> Grouping:
@@ -106,29 +110,48 @@ class Planner:
     def _with_units(self, grouping: Grouping) -> Grouping:
         rows = grouping.rows
         if self._unit and self._unit != "file":
-            return replace(grouping, unit=self._unit, units=codes_of(self._columns[self._unit][rows]))
+            return self._nested(replace(grouping, unit=self._unit, units=self._columns.codes(self._unit_columns, rows)))
         if not (self._unit or self._windowed):
             return grouping
         files = self._file_codes(rows)
         counts = [len(np.unique(files[grouping.row_labels == label])) for label in range(len(grouping.names))]
+        recorded = all(found.attributes.get("kind") == "audio" for found in self._columns.sets)
+        whole, parts = ("recording", "windows") if recorded else ("file", "rows")
         if not self._unit and max(counts) == 1:
             which = "two" if len(counts) == 2 else len(counts)
             note = (
-                f"Each group is one recording, so the result is about these {which} recordings, not their kinds, "
-                "and takes their windows as independent."
+                f"Each group is one {whole}, so the result is about these {which} {whole}s, not their kinds, "
+                f"and takes their {parts} as independent."
             )
             return replace(grouping, notes=(note,))
         if not self._unit and self._request.unit:
             message = (
-                "Windows of one recording were taken as independent, so the result is about these recordings only."
+                f"{parts.title()} of one {whole} were taken as independent, so the result is about these {whole}s only."
             )
             return replace(grouping, cautions=(*grouping.cautions, Caution("repeated", message)))
         if not self._unit and min(counts) == 1:
             raise UserError(
-                f"{grouping.names[counts.index(1)]} is one recording, and a recording's windows are one observation.",
-                "Add recordings, or pass --unit none for a result about these recordings only.",
+                f"{grouping.names[counts.index(1)]} is one {whole}, and a {whole}'s {parts} are one observation.",
+                f"Add {whole}s, or pass --unit none for a result about these {whole}s only.",
             )
         return replace(grouping, unit="file", units=files)
+
+    def _nested(self, grouping: Grouping) -> Grouping:
+        """Well A01 of another plate is another well. Subject 1 at another site may or may not be another person."""
+        strata, units = self.strata_of(grouping.rows), grouping.units
+        assert units is not None and self._unit
+        if strata is None or (within := codes_of(units * (strata.max() + 1) + strata)).max() == units.max():
+            return grouping
+        names = ",".join(self._strata)
+        if not _PLACE.search(self._unit):
+            raise UserError(
+                f"a unit of {self._unit} has rows in several strata of {names}, but a unit moves between groups as a "
+                "whole.",
+                f"If its values start again in each stratum, pass --unit {names},{self._unit}. If not, leave out the "
+                "strata.",
+            )
+        note = f"Each {self._unit} was taken within its {names}, since its values repeat."
+        return replace(grouping, units=within, notes=(*grouping.notes, note))
 
     def _pair_keys(self, rows: Array, names: Array) -> Array:
         """Ids without their extension; within one set, without their folder too."""
@@ -139,8 +162,8 @@ class Planner:
     def _paired(self, grouping: Grouping) -> tuple[Grouping, Array]:
         columns, rows, groups = self._columns, grouping.rows, len(grouping.names)
         if not any(found.read_ids for found in columns.sets) and grouping.units is None:
-            if len({found.size for found in columns.sets}) > 1:
-                sizes = some(f"{found.name} has {found.size:,}" for found in columns.sets)
+            if len({found.stored_size for found in columns.sets}) > 1:
+                sizes = some(f"{found.name} has {found.stored_size:,}" for found in columns.sets)
                 raise UserError(
                     f"rows without ids are paired in order, but {sizes}.",
                     "Give each set one row for each pair.",
@@ -175,11 +198,7 @@ class Planner:
         ), pairs
 
     def strata_of(self, rows: Array) -> Array | None:
-        codes = None
-        for name in self._strata:
-            own = codes_of(self._columns[name][rows])
-            codes = own if codes is None else codes_of(codes * (own.max() + 1) + own)
-        return codes
+        return self._columns.codes(self._strata, rows) if self._strata else None
 
     def _covariates_of(self, rows: Array) -> Array | None:
         parts = []

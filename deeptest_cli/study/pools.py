@@ -1,5 +1,8 @@
 """The features that a grouping is tested on."""
 
+from collections.abc import Callable
+from typing import TypeVar
+
 import numpy as np
 
 from deeptest_cli.stats.sample.pool import Pool
@@ -10,27 +13,40 @@ from . import views
 from .grouping import Grouping
 from .study import Study
 
+T = TypeVar("T")
+
+
+def _key(grouping: Grouping) -> list[bytes | None]:
+    means = grouping.means
+    parts = (grouping.rows, grouping.strata, *((means.rows, means.cells) if means else ()))
+    return [None if part is None else part.tobytes() for part in parts]
+
+
+def _latest(study: Study, name: str, grouping: Grouping, make: Callable[[], T]) -> T:
+    """Groupings of the same observations share their work, if they come one after another."""
+    key = _key(grouping)
+    if study.memo.get(name, [None])[0] != key:
+        study.memo[name] = key, make()
+    return study.memo[name][1]
+
+
+def unscaled(study: Study, grouping: Grouping) -> Rows:
+    """One row for each observation."""
+    return _latest(study, "unscaled", grouping, lambda: grouping.observed(study.rows))
+
 
 def observed(study: Study, grouping: Grouping) -> Rows:
     """One row for each observation, scaled as the request says."""
-    request, rows = study.request, grouping.observed(study.rows)
-    if request.scale in ("z", "mad"):
-        # Within the named strata only: scaling a pair would leave nothing but the signs of its differences.
-        rows = scaled(np.asarray(rows[:]), str(request.scale), study.planner.strata_of(grouping.leaders))
-    return views.weighted(rows, study.sets, request.view)
+
+    def make() -> Rows:
+        request, rows = study.request, unscaled(study, grouping)
+        if request.scale in ("z", "mad"):
+            # Within the named strata only: scaling a pair would leave nothing but the signs of its differences.
+            rows = scaled(np.asarray(rows[:]), str(request.scale), study.planner.strata_of(grouping.leaders))
+        return views.weighted(rows, study.sets, request.view)
+
+    return _latest(study, "observed", grouping, make)
 
 
-class Pools:
-    """Groupings of the same observations share a pool, and with it the decomposition."""
-
-    def __init__(self, study: Study) -> None:
-        self.study = study
-        self._latest: tuple[list[bytes | None], Pool] | None = None
-
-    def of(self, grouping: Grouping) -> Pool:
-        means = grouping.means
-        parts = (grouping.rows, grouping.strata, *((means.rows, means.cells) if means else ()))
-        key = [None if part is None else part.tobytes() for part in parts]
-        if self._latest is None or self._latest[0] != key:
-            self._latest = key, Pool(observed(self.study, grouping), grouping.design)
-        return self._latest[1]
+def pool_of(study: Study, grouping: Grouping) -> Pool:
+    return _latest(study, "pool", grouping, lambda: Pool(observed(study, grouping), grouping.design))

@@ -5,7 +5,7 @@ from typing import Literal
 
 from deeptest_cli.embedding.settings import Settings
 from deeptest_cli.errors import UserError
-from deeptest_cli.keywords import comma_list
+from deeptest_cli.keywords import comma_list, split
 from deeptest_cli.stats.engine import check_names
 from deeptest_cli.stats.registry import DEFAULT_STATS
 from deeptest_cli.stats.result import Options
@@ -54,4 +54,7 @@ class Request:
     def named(self) -> tuple[str, ...]:
         """The columns, or globs, that the design names. None of them is a feature."""
         covariates = (name.removesuffix(":category") for name in self.adjust)
-        return (*self.by, *filter(None, [self.unit, self.sources.id_column]), *self.strata, *covariates)
+        units = (self.unit, *split(self.unit)) if self.unit else ()
+        return tuple(
+            dict.fromkeys((*self.by, *units, *self.strata, *covariates, *filter(None, [self.sources.id_column])))
+        )

@@ -1,7 +1,8 @@
 """A study: sets that may be compared, and what is known about their rows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 from deeptest_cli.stats.sample.rows import Stacked
 from deeptest_cli.store.feature_set import FeatureSet
@@ -25,6 +26,8 @@ class Study:
     """The columns that split the rows, with globs expanded."""
     planner: Planner
     notes: list[str]
+    memo: dict[str, Any] = field(default_factory=dict, compare=False)
+    """What the test and its checks would each work out again."""
 
     @property
     def not_features(self) -> list[tuple[str, str]]:

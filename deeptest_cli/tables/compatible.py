@@ -1,9 +1,6 @@
 """Whether sets may be compared at all."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import replace
-
-import numpy as np
 
 from deeptest_cli.errors import UserError, some
 from deeptest_cli.store.feature_set import FeatureSet
@@ -21,20 +18,24 @@ def reference(sets: Sequence[FeatureSet]) -> FeatureSet:
 
 
 def comparable(sets: Sequence[FeatureSet], allow: Collection[str]) -> list[FeatureSet]:
-    """The sets with their columns in one order, or a refusal."""
+    """The sets, or a refusal."""
     first = reference(sets)
     for other in sets:
         if first.dim != other.dim:
             nets = (
                 f" ({first.recipe.get('net')} and {other.recipe.get('net')})" if first.recipe and other.recipe else ""
             )
+            odd = sorted(set(first.column_names) ^ set(other.column_names))
+            named = first.column_names and other.column_names and odd
             raise UserError(
                 f"{first.name} has {first.dim} columns and {other.name} has {other.dim}{nets}.",
-                "Embed both with the same --net.",
+                f"Only one has {some(odd, 4)}; choose with --ignore or --features."
+                if named
+                else "Embed both with the same --net.",
             )
         if "recipe" not in allow and (problem := mismatch(sets, other)):
             raise UserError(problem.problem, f"{problem.fix} --allow recipe runs the test anyway.")
-    return [_in_order_of(sets[0], found) for found in sets]
+    return list(sets)
 
 
 def _names_problem(first: FeatureSet, second: FeatureSet) -> UserError | None:
@@ -45,11 +46,3 @@ def _names_problem(first: FeatureSet, second: FeatureSet) -> UserError | None:
         f"{first.name} and {second.name} name their columns differently ({some(sorted(odd), 4)}).",
         "Give both the same header.",
     )
-
-
-def _in_order_of(first: FeatureSet, other: FeatureSet) -> FeatureSet:
-    names = first.column_names
-    if names == other.column_names or len(set(names)) < len(names) or sorted(names) != sorted(other.column_names):
-        return other
-    order = [other.column_names.index(name) for name in names]
-    return replace(other, features=np.asarray(other.features)[:, order], column_names=names)

@@ -5,12 +5,16 @@ import csv
 import io
 import re
 import unicodedata
+import zipfile
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from deeptest_cli.errors import UserError, first_line
+
+from .numbers import parse as parse_number
+from .unpack import blocks_of, check_archive
 
 DELIMITERS = "\t;|,"
 _MARKS = (
@@ -32,14 +36,17 @@ class Grid:
     """Each row's line in the file, from 1."""
     delimiter: str
     notes: tuple[str, ...]
+    places: tuple[int, ...] = ()
+    """Each column's place among the file's, from 0."""
 
 
 def read_grid(path: Path) -> Grid:
-    try:
-        content = path.read_bytes()
-    except OSError as error:
-        raise UserError(f"cannot read {path}: {first_line(error)}.", "Check the path.") from error
+    return grid_of(path, b"".join(blocks_of(path)))
+
+
+def grid_of(path: Path, content: bytes) -> Grid:
     notes: list[str] = []
+    csv.field_size_limit(max(csv.field_size_limit(), 1 << 26))  # a cell may hold a long vector
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise UserError(f"{path} is an old or password-protected Excel file.", "Save it as plain .xlsx or as CSV.")
     if content.startswith(b"PK\3\4"):
@@ -50,8 +57,8 @@ def read_grid(path: Path) -> Grid:
     rows = [(line, row) for line, row in rows if any(row)]
     if not rows:
         raise UserError(f"{path} is empty.", "Save the table again.")
-    rows = _rectangle(path, rows, notes)
-    return Grid(path, [row for _, row in rows], [line for line, _ in rows], delimiter, tuple(notes))
+    rows, places = _rectangle(path, _with_row_names(rows), notes)
+    return Grid(path, [row for _, row in rows], [line for line, _ in rows], delimiter, tuple(notes), places)
 
 
 def _decode(path: Path, content: bytes, notes: list[str]) -> str:
@@ -68,6 +75,10 @@ def _decode(path: Path, content: bytes, notes: list[str]) -> str:
         notes.append(f"{path} is not UTF-8 (line {line}), so it was read as Windows-1252. Check accented names.")
     if "\0" in text.rstrip("\0"):
         raise UserError(f"{path} is not a text table.", "Save it as CSV, TSV or XLSX.")
+    return normalised(text)
+
+
+def normalised(text: str) -> str:
     return text if text.isascii() and "\x1a" not in text else unicodedata.normalize("NFC", text.translate(_INVISIBLE))
 
 
@@ -86,17 +97,40 @@ def _split(path: Path, text: str) -> tuple[list[tuple[int, list[str]]], str]:
             widths = [len(row) for _, row in parse(sample, delimiter)]
             if sum(width > 1 for width in widths) > len(widths) / 2:
                 first = sample.partition("\n")[0]
+                if delimiter not in first and re.fullmatch(r'"[^"]*"( "[^"]*")+', first):
+                    break  # R's write.table, with commas in its numbers or its text
                 if delimiter == "," and _is_decimal_column(first, sample):
                     return parse(text, ";"), ";"
                 # A semicolon inside the values of a comma-separated file is not in its header.
                 if delimiter in first or not _same_commas(sample):
                     return parse(text, delimiter), delimiter
+        quoted = '"' in sample
+        lines = parse(text, " ") if quoted else [(at, line.split()) for at, line in enumerate(text.splitlines(), 1)]
     except csv.Error as error:
         raise UserError(f"cannot read {path}: {first_line(error)}.", "Look for an unclosed quotation mark.") from error
-    lines = [(number, line.split()) for number, line in enumerate(text.splitlines(), 1)]
-    if len({len(row) for _, row in lines if row and row[0] != "#"}) == 1:
-        return [(number, row) for number, row in lines if row[:1] != ["#"]], " "
+    lines = [(number, row) for number, row in lines if row and row[0] != "#"]
+    if len({len(row) for _, row in _with_row_names(lines)}) == 1:
+        return lines, " "
     return parse(text, "\t"), "\t"
+
+
+def _with_row_names(rows: list[tuple[int, list[str]]]) -> list[tuple[int, list[str]]]:
+    """R's write.table gives the column of row names no name, so its header is one cell short."""
+    if len(rows) < 3:
+        return rows
+    (line, header), body = rows[0], [row for _, row in rows[1:]]
+    if not all(header) or any(len(row) != len(header) + 1 for row in body) or not any(row[-1] for row in body):
+        return rows
+
+    def words(row: list[str]) -> int:
+        return sum(parse_number(cell, ".") is None and parse_number(cell, ",") is None for cell in row)
+
+    # Under a title there would be a header, with more words than the rows below it. Row names never repeat.
+    titled = words(body[0][1:]) > max(words(row[1:]) for row in body[1:20]) or (len(header) == 1 and words(body[0][1:]))
+    numbered = header == [str(int(header[0]) + step) for step in range(len(header))] if header[0].isdecimal() else False
+    if titled or not (words(header) or numbered) or len({row[0] for row in body}) < len(body):
+        return rows
+    return [(line, ["", *header]), *rows[1:]]
 
 
 def _same_commas(sample: str) -> bool:
@@ -114,6 +148,7 @@ def _read_sheet(path: Path, content: bytes, notes: list[str]) -> list[list[str]]
     import openpyxl
 
     try:
+        check_archive(path, zipfile.ZipFile(io.BytesIO(content)))
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
         sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
         for sheet in sheets:
@@ -124,6 +159,8 @@ def _read_sheet(path: Path, content: bytes, notes: list[str]) -> list[list[str]]
                     notes.append(f"{path} has {len(sheets)} sheets; '{sheet.title}' was read.")
                 width = max(map(len, rows))
                 return [row + [""] * (width - len(row)) for row in rows]
+    except UserError:
+        raise
     except Exception as error:
         raise UserError(f"{path} is not a readable XLSX file ({first_line(error)}).", "Save it again.") from error
     return []
@@ -138,8 +175,10 @@ def _cell_text(cell: Any) -> str:
     return "" if value is None else unicodedata.normalize("NFC", str(value))
 
 
-def _rectangle(path: Path, rows: list[tuple[int, list[str]]], notes: list[str]) -> list[tuple[int, list[str]]]:
-    """Drop titles and empty columns, and make every row as wide as the first."""
+def _rectangle(
+    path: Path, rows: list[tuple[int, list[str]]], notes: list[str]
+) -> tuple[list[tuple[int, list[str]]], tuple[int, ...]]:
+    """Drop titles and empty columns, and make every row as wide as the first. Also gives the columns that are left."""
 
     def used(row: list[str]) -> int:
         return len(row) - next(place for place, cell in enumerate(reversed(row)) if cell)
@@ -168,4 +207,6 @@ def _rectangle(path: Path, rows: list[tuple[int, list[str]]], notes: list[str]) 
             )
     rows = [(line, row[:width] + [""] * (width - len(row))) for line, row in rows]
     kept = [column for column in range(width) if any(row[column] for _, row in rows)]
-    return rows if len(kept) == width else [(line, [row[column] for column in kept]) for line, row in rows]
+    if len(kept) < width:
+        rows = [(line, [row[column] for column in kept]) for line, row in rows]
+    return rows, tuple(kept)

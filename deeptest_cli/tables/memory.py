@@ -1,22 +1,114 @@
-"""Arrays and DataFrames as sets. pandas is never imported."""
+"""Arrays and DataFrames as frames. pandas is never imported."""
 
-import csv
-import io
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from deeptest_cli.store.feature_set import FeatureSet
+from deeptest_cli.arrays import Array
+from deeptest_cli.store.feature_set import LazyColumns
 
-from .feature_files import checked
-from .feature_table import features_of_grid
-from .grid import Grid
+from .frame import Frame, as_fact, as_text, matrix
+from .matrices import Sparse
+from .readers.cells import sample_of
+from .readers.columns import Words, frame_of
+from .readers.numpy_files import frame_of_array
 
 
-def from_memory(name: str, given: Any) -> FeatureSet:
-    """A DataFrame is read as the CSV file of it would be."""
-    if not hasattr(given, "columns"):
-        return checked(FeatureSet(name, np.ma.filled(given, np.nan) if np.ma.is_masked(given) else np.asarray(given)))
-    rows = list(csv.reader(io.StringIO(given.to_csv())))
-    return checked(features_of_grid(name, Grid(Path(name), rows, list(range(1, len(rows) + 1)), ",", ())))
+def from_memory(name: str, given: Any) -> Frame:
+    if hasattr(given, "obs_names"):  # AnnData
+        facts = LazyColumns({str(title): partial(_fact, column) for title, column in given.obs.items()})
+        ids = partial(np.array, list(map(str, given.obs_names)), object)
+        return matrix(name, from_memory(name, given.X).numbers, names=tuple(given.var_names), facts=facts, read_ids=ids)
+    if hasattr(given, "tocsr"):
+        return matrix(name, Sparse(given))
+    if _is_pandas(given):
+        index = [(title, Words(partial(_fact, level))) for title, level in _index_of(given)]
+        columns = [(_title(title), _column(column)) for title, column in given.items()]
+        if all(column.dtype.kind == "b" for _, column in given.items()):
+            columns = [(_title(title), column.to_numpy(float)) for title, column in given.items()]
+        return frame_of(name, index + columns)
+    if hasattr(given, "__arrow_c_stream__"):
+        import pyarrow
+
+        from .readers.arrow import frame_of_arrays
+
+        table = pyarrow.table(given)
+        return frame_of_arrays(name, table.column_names, table.columns, {})
+    given = given.detach().cpu() if hasattr(given, "detach") else given
+    return frame_of_array(
+        name, np.ma.filled(given.astype(float), np.nan) if np.ma.is_masked(given) else np.asarray(given)
+    )
+
+
+def facts_in_memory(given: Any) -> dict[str, Array]:
+    """Every column of a DataFrame as a fact."""
+    if _is_pandas(given):
+        return {_title(title): _fact(column) for title, column in (*_index_of(given), *given.items())}
+    import pyarrow
+
+    from .readers.arrow_columns import fact_of
+
+    table = pyarrow.table(given)
+    return dict(zip(table.column_names, map(fact_of, table.columns), strict=True))
+
+
+def _is_pandas(given: Any) -> bool:
+    return hasattr(given, "iloc") and hasattr(given, "columns")
+
+
+def _title(title: Any) -> str:
+    return "_".join(filter(None, map(str, title))) if isinstance(title, tuple) else str(title)
+
+
+def _index_of(frame: Any) -> list[tuple[str, Any]]:
+    """Its levels, unless it only counts the rows."""
+    index = frame.index
+    if index.names == [None] and index.dtype.kind == "i" and np.array_equal(index, np.arange(len(index))):
+        return []
+    titles = [f"level_{at}" if index.nlevels > 1 else "index" for at in range(index.nlevels)]
+    levels = [
+        (str(name or title), index.get_level_values(at))
+        for at, (name, title) in enumerate(zip(index.names, titles, strict=True))
+    ]
+    return [(title, level) for title, level in levels if title not in frame.columns]
+
+
+def _numbers(column: Any) -> Array:
+    return column.to_numpy() if isinstance(column.dtype, np.dtype) else column.to_numpy(float, na_value=np.nan)
+
+
+def _fact(column: Any) -> Array:
+    if column.dtype.kind in "iuf":
+        return as_fact(_numbers(column))
+    try:
+        codes, levels = column.factorize()
+    except TypeError:  # lists in its cells
+        codes, levels = column.astype(str).factorize()
+    words = (
+        as_text(_fact(levels.astype(levels.categories.dtype))) if hasattr(levels, "categories") else map(str, levels)
+    )
+    return np.array([*(word.strip() for word in words), ""], object)[codes]
+
+
+def _column(column: Any) -> Array | Words:
+    if column.dtype.kind in "iuf":
+        return _numbers(column)
+    if column.dtype.kind in "bMm" or column.dtype.name == "category":
+        return Words(partial(_fact, column))
+    known = column[column.notna()]
+    if (
+        len(known)
+        and not isinstance(first := known.iloc[0], str)
+        and np.size(first) > 1
+        and np.asarray(first).dtype.kind in "iuf"
+    ):
+        if all(np.size(cell) == np.size(first) for cell in known):
+            vectors = np.full((len(column), np.size(first)), np.nan)
+            vectors[column.notna().to_numpy()] = [np.ravel(np.asarray(cell)) for cell in known]
+            return vectors
+        return np.array(["" if np.ndim(cell) == 0 else str(np.ravel(cell).tolist()) for cell in column], object)
+    text = _fact(column)
+    # Whole numbers that were stored as text are codes.
+    is_code = len(known) and isinstance(known.iloc[0], str) and all(map(str.isdecimal, sample_of(text)))
+    return Words(lambda: text) if is_code else text

@@ -16,7 +16,8 @@ from deeptest_cli.store.feature_set import FeatureSet
 from deeptest_cli.tables.compatible import comparable
 from deeptest_cli.tables.facts import levels
 from deeptest_cli.tables.facts.columns import Columns, table_of
-from deeptest_cli.tables.feature_files import is_feature_file, open_features
+from deeptest_cli.tables.feature_files import feature_files_in, is_feature_file, read_frame
+from deeptest_cli.tables.sets import sets_of
 
 from .plan import Plan
 
@@ -44,17 +45,21 @@ class Corpus:
 
 
 def gather(inputs: Sequence[str], plan: Plan, events: Events) -> Corpus:
-    if all(map(is_feature_file, inputs)):
-        kind, sets = "features", comparable([open_features(name) for name in inputs], ())
-        for found in sets:
-            found.check_finite()
+    table, selection = table_of(plan.sources), plan.settings.selection
+    if all(is_feature_file(name) or feature_files_in(name, selection) for name in inputs):
+        frames = [read_frame(name, selection) for name in inputs]
+        named = [name for name in (plan.by, plan.unit, plan.sources.id_column) if name]
+        kind, sets = (
+            "features",
+            comparable(sets_of(frames, plan.roles, named, table=table.columns if table else None), ()),
+        )
     else:
         listings = [discover([name], plan.settings.selection) for name in inputs]
         kinds = {listing.kind for listing in listings}
         if len(kinds) > 1:
             raise UserError(f"the inputs hold several kinds of data: {some(sorted(kinds))}.", "Train on one kind.")
         kind, sets = kinds.pop(), list(map(_as_set, inputs, listings))
-    columns = Columns(sets, table_of(plan.sources), plan.sources)
+    columns = Columns(sets, table, plan.sources)
     for note in (*(note for found in sets for note in found.notes), *columns.notes):
         events.warn(note)
 

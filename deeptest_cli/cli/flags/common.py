@@ -46,7 +46,7 @@ Seed = Annotated[int, flag("Decides everything random. Default: 0.", min=0, meta
 Sets = Annotated[
     list[str],
     typer.Argument(
-        help="Embedding files, data folders, or .npy, .npz, .csv, .tsv or HDF5 features.",
+        help="Data folders, embedding files, or features: CSV, Parquet, .h5ad, HDF5, .npy, .pt, or a folder of them.",
         metavar="SET",
         show_default=False,
     ),

@@ -10,7 +10,7 @@ from .common import DESIGN, GROUPS, STATISTIC, flag
 @dataclass(frozen=True)
 class TableFlags:
     table: Annotated[
-        Path | None, flag("CSV, TSV or XLSX with a row per file or subject.", panel=GROUPS, metavar="FILE")
+        Path | None, flag("CSV, XLSX or Parquet with a row per file or subject.", panel=GROUPS, metavar="FILE")
     ] = None
     id_column: Annotated[
         str | None, flag("The table's ids, if several columns fit.", panel=GROUPS, metavar="COLUMN")

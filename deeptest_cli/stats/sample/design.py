@@ -9,9 +9,20 @@ from deeptest_cli.stats.result import Array, InputError
 RANK_TOLERANCE = 1e-8
 
 
+def levels_of(values: Array) -> tuple[Array, Array]:
+    """The distinct values in sorted order, and each value's place among them."""
+    if values.dtype != object:
+        distinct, codes = np.unique(values, return_inverse=True)
+        return distinct, codes.reshape(-1)
+    # Sorting millions of strings is slow, and there are mostly few different ones.
+    items = values.tolist()
+    places = {value: place for place, value in enumerate(sorted(set(items)))}
+    return np.array(list(places), object), np.fromiter(map(places.__getitem__, items), np.intp, len(items))
+
+
 def codes_of(values: Array) -> Array:
     """Number the distinct values 0, 1, ... in sorted order."""
-    return np.unique(values, return_inverse=True)[1].reshape(-1)
+    return levels_of(values)[1]
 
 
 def sums_by(codes: Array, matrix: Array) -> Array:

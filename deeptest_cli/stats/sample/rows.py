@@ -19,9 +19,13 @@ class Rows(Protocol):
     def __getitem__(self, rows: Any, /) -> Any: ...
 
 
+def _step(width: int) -> int:
+    return max(BLOCK_VALUES // max(width, 1), 256)
+
+
 def slices(size: int, width: int) -> Iterator[slice]:
     """Consecutive blocks of rows, each of a few megabytes."""
-    step = max(BLOCK_VALUES // max(width, 1), 256)
+    step = _step(width)
     return (slice(start, min(start + step, size)) for start in range(0, size, step))
 
 
@@ -37,13 +41,14 @@ class Stacked:
     def __getitem__(self, rows: slice | Array) -> Array:
         wanted = self.keep[rows]
         pieces = []
-        for part, offset in zip(self.parts, self.starts, strict=False):
-            for block in slices(*part.shape):
-                first, last = np.searchsorted(wanted, [offset + block.start, offset + block.stop])
-                if first < last:
-                    local = wanted[first:last] - offset
-                    piece = np.asarray(part[int(local[0]) : int(local[-1]) + 1])
-                    pieces.append(piece if len(piece) == len(local) else piece[local - local[0]])
+        first, step = 0, _step(self.shape[1])
+        while first < len(wanted):
+            index = int(np.searchsorted(self.starts, wanted[first], "right")) - 1
+            last = int(np.searchsorted(wanted, min(wanted[first] + step, self.starts[index + 1])))
+            local = wanted[first:last] - self.starts[index]
+            piece = np.asarray(self.parts[index][int(local[0]) : int(local[-1]) + 1])
+            pieces.append(piece if len(piece) == len(local) else piece[local - local[0]])
+            first = last
         if len(pieces) == 1:
             return pieces[0]
         return np.concatenate(pieces) if pieces else np.empty((0, self.shape[1]))

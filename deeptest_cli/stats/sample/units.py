@@ -27,13 +27,34 @@ class Observations:
 
     def average(self, matrix: Rows) -> Array:
         """The mean of each observation's rows."""
-        chosen = take(matrix, self.rows)
-        origin = np.asarray(chosen[:1], float)
-        sums = np.zeros((len(self.labels), chosen.shape[1]))
-        for block in slices(*chosen.shape):
-            present, local = np.unique(self.cells[block], return_inverse=True)
-            sums[present] += sums_by(local, chosen[block] - origin)
-        return origin + sums / np.bincount(self.cells)[:, None]
+        chosen, counts = take(matrix, self.rows), np.bincount(self.cells)[:, None]
+        # Sums are taken from one origin, so that a constant column stays exactly constant.
+        origin, sums = None, np.zeros((len(self.labels), chosen.shape[1]))
+        ends = np.searchsorted(chosen.keep, chosen.starts)
+        for part, start, first, last in zip(chosen.parts, chosen.starts, ends, ends[1:], strict=False):
+            if first < last:
+                cells = self.cells[first:last]
+                present, local = np.unique(cells, return_inverse=True)
+                own_origin, own = _sums(part, chosen.keep[first:last] - start, local)
+                origin = own_origin if origin is None else origin
+                sums[present] += own + np.bincount(local)[:, None] * (own_origin - origin)
+        assert origin is not None
+        return origin + sums / counts
+
+
+def _sums(part: Rows, rows: Array, cells: Array) -> tuple[Array, Array]:
+    """An origin, and for each cell the sum of its rows less that origin. A store by columns does this itself."""
+    if hasattr(part, "unit_sums"):
+        codes = np.full(part.shape[0], -1)
+        codes[rows] = cells
+        if found := part.unit_sums(codes):
+            return found
+    chosen = take(part, rows)
+    origin, sums = np.asarray(chosen[:1], float)[0], np.zeros((cells.max() + 1, part.shape[1]))
+    for block in slices(*chosen.shape):
+        present, local = np.unique(cells[block], return_inverse=True)
+        sums[present] += sums_by(local, chosen[block] - origin)
+    return origin, sums
 
 
 def observations(

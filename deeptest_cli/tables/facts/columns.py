@@ -4,7 +4,7 @@ import difflib
 import math
 import re
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from functools import cached_property, partial
 from pathlib import Path
@@ -13,7 +13,10 @@ import numpy as np
 
 from deeptest_cli.arrays import Array
 from deeptest_cli.errors import UserError, some
+from deeptest_cli.keywords import split
+from deeptest_cli.stats.sample.design import codes_of, levels_of
 from deeptest_cli.store.feature_set import FeatureSet, LazyColumns
+from deeptest_cli.tables.frame import as_text
 from deeptest_cli.tables.numbers import Ambiguous, decimal_mark, is_missing, parse
 
 from . import matching
@@ -25,26 +28,20 @@ BIDS_ENTITIES = ("sub", "ses", "task", "acq", "run", "rec", "echo", "space")
 @dataclass(frozen=True)
 class Sources:
     table: Path | None = None
+    """From Python, it may be a DataFrame."""
     id_column: str | None = None
     pattern: str | None = None
 
 
 def table_of(sources: Sources) -> Table | None:
     """Read the table, if one was named."""
-    if sources.id_column and not sources.table:
+    if sources.id_column and sources.table is None:
         raise UserError("--id-column needs a table.", "Add --table FILE.")
-    return read_table(sources.table) if sources.table else None
+    return None if sources.table is None else read_table(sources.table)
 
 
 def _text(values: Sequence[object] | Array) -> Array:
     return np.array(values, object)
-
-
-def _as_text(values: Array) -> Array:
-    if values.dtype.kind != "f":
-        return values.astype(str).astype(object)
-    distinct, codes = np.unique(values, return_inverse=True)
-    return _text(["" if math.isnan(value) else f"{value:.15g}" for value in distinct])[codes]
 
 
 class Columns:
@@ -56,6 +53,7 @@ class Columns:
         self.set_of_row = np.repeat(np.arange(len(sets)), [found.size for found in sets])
         self.notes: list[str] = []
         self.table = table
+        self._codes: dict[str, Array] = {}
         makers: dict[str, Callable[[], Array]] = {
             "set": lambda: _text([found.name for found in sets])[self.set_of_row],
             "file": lambda: self.files,
@@ -63,7 +61,7 @@ class Columns:
             **{name: partial(self._search, rf"(?:^|[/_]){name}-([a-zA-Z0-9]+)", 1) for name in BIDS_ENTITIES},
             **{name: partial(self._recorded, name) for found in sets for name in found.meta if name != "file"},
         }
-        if any("width" in found.meta for found in sets):
+        if any("width" in found.meta and found.recipe for found in sets):
             makers["size"] = lambda: self["width"] + "x" + self["height"]
         makers |= self._pattern_columns(sources.pattern)
         self._own = LazyColumns(makers)
@@ -85,6 +83,10 @@ class Columns:
         found = self.sets[self.set_of_row[row]]
         name = self.ids[row] if found.read_ids else f"row {self.ids[row]}"
         return f"{name} of {found.name}" if len(self.sets) > 1 else name
+
+    @property
+    def names(self) -> list[str]:
+        return list(self._all)
 
     def __contains__(self, name: str) -> bool:
         return name in self._all
@@ -115,6 +117,19 @@ class Columns:
             f"{hint}There are {some(names, 12)}. More come from --table and --pattern.",
         )
 
+    def joined(self, name: str) -> list[str]:
+        """A column, or several with commas between them."""
+        return [self.spelled(part) for part in ((name,) if name in self._all else split(name) or (name,))]
+
+    def codes(self, names: Sequence[str], rows: Array) -> Array:
+        """A number for each combination of these columns' values among the rows."""
+        codes = np.zeros(len(rows), np.intp)
+        for name in names:
+            if name not in self._codes:
+                self._codes[name] = codes_of(self[name])
+            codes = codes_of(codes * (self._codes[name].max() + 1) + self._codes[name][rows])
+        return codes
+
     def expand(self, names: Sequence[str]) -> list[str]:
         """The columns that names or globs such as 'rs*' stand for, each once."""
         found: list[str] = []
@@ -125,7 +140,7 @@ class Columns:
 
     def numbers(self, name: str) -> Array | None:
         """The column as floats, with NaN for a missing value; None for a column of text."""
-        distinct, codes = np.unique(self[name], return_inverse=True)
+        distinct, codes = levels_of(self[name])
         try:
             mark = decimal_mark(distinct, self.table.delimiter if self.table else "")
         except Ambiguous as error:
@@ -148,7 +163,7 @@ class Columns:
     def _recorded(self, name: str) -> Array:
         return np.concatenate(
             [
-                _as_text(found.meta[name]) if name in found.meta else np.full(found.size, "", object)
+                as_text(found.meta[name]) if name in found.meta else np.full(found.size, "", object)
                 for found in self.sets
             ]
         )
@@ -175,15 +190,30 @@ class Columns:
             return None
         if wanted is not None and wanted not in self.table.columns:
             raise UserError(f"{self.table.path} has no column {wanted!r}.", f"It has {some(self.table.columns, 12)}.")
-        if not any(found.read_ids for found in self.sets):
-            match = matching.by_position(self.table, self.size, wanted)
-        else:
+        named = any(found.read_ids for found in self.sets)
+        common = {
+            name: self._own[name]
+            for name in ([wanted] if wanted else self.table.columns)
+            if all(name in found.meta and not found.recipe for found in self.sets)
+        }
+        match = matching.by_common_columns(self.table, common, partly=not named)
+        if match is None and not named:
+            match = self._in_order(self.table, wanted)
+        elif match is None:
             roots = [found.attributes.get("root") or "" for found in self.sets]
             keys = list(map(matching.keys_of, self.ids, self.files, (roots[index] for index in self.set_of_row)))
             shared = {name: self._own[name] for name in self.table.columns if name in self._own}
             match = matching.by_id(self.table, keys, wanted, shared)
         self.notes += [*self.table.notes, *filter(None, [match.note])]
         return match
+
+    def _in_order(self, table: Table, wanted: str | None) -> matching.Match:
+        if lost := next(filter(None, (found.attributes.get("lost_ids") for found in self.sets)), None):
+            raise UserError(f"the rows have names, but {lost}.", "Save one name for each row beside the features.")
+        starts = np.cumsum([0, *(found.stored_size for found in self.sets)])
+        match = matching.by_position(table, int(starts[-1]), wanted)
+        places = np.concatenate([start + found.positions for start, found in zip(starts, self.sets, strict=False)])
+        return replace(match, rows=[match.rows[place] for place in places.tolist()])
 
     @cached_property
     def table_rows(self) -> Array:

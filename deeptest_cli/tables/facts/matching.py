@@ -118,6 +118,31 @@ def _checked(table: Table, column: str, keys: Sequence[Keys], hits: list[dict[st
     return Match(column, [tuple(next(iter(found.values()), ())) for found in hits])
 
 
+def by_common_columns(table: Table, common: Mapping[str, Array], partly: bool) -> Match | None:
+    """By columns that the features have too, such as plate and well: one that tells the table's rows apart, or all.
+
+    Without `partly`, only if every row finds its partner so.
+    """
+    for names in [*([name] for name in common), *([list(common)] if len(common) > 1 else [])]:
+        keys = zip(*(map(_whole, table.columns[name]) for name in names), strict=True)
+        places = {key: (place,) for place, key in enumerate(keys)}
+        if len(places) == len(table.lines):
+            spellings = [{value: _whole(value) for value in set(common[name].tolist())} for name in names]
+            own = (
+                map(spelled.__getitem__, common[name].tolist()) for name, spelled in zip(names, spellings, strict=True)
+            )
+            rows: list[tuple[int, ...]] = [places.get(key, ()) for key in zip(*own, strict=True)]
+            if (any if partly else all)(rows):
+                note = f"{table.path} was joined on {' and '.join(names)}." if len(names) > 1 else ""
+                return Match(names[-1], rows, note)
+    return None
+
+
+def _whole(text: str) -> str:
+    """pandas writes 7 as 7.0 in a column that has gaps."""
+    return text[:-2] if text.endswith(".0") and text[:-2].isdecimal() else text
+
+
 def by_position(table: Table, size: int, wanted: str | None) -> Match:
     """For features without ids: by a column of row numbers, or else in order."""
 

@@ -1,13 +1,17 @@
 """A table about files or subjects."""
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from deeptest_cli.arrays import Array
 from deeptest_cli.errors import UserError
+from deeptest_cli.tables.feature_files import read_frame, reader_of
+from deeptest_cli.tables.frame import as_text
 from deeptest_cli.tables.grid import read_grid
 
 
@@ -21,7 +25,32 @@ class Table:
     notes: tuple[str, ...]
 
 
-def read_table(path: Path) -> Table:
+def read_table(source: Any) -> Table:
+    """A file in any format that holds columns, or a DataFrame."""
+    if not isinstance(source, Path):
+        from deeptest_cli.tables.memory import facts_in_memory
+
+        return _of_facts(Path("the table"), facts_in_memory(source))
+    reader = reader_of(source) if source.is_file() else None
+    if reader == "arrow.read_arrow":
+        from deeptest_cli.tables.readers.arrow import read_facts
+
+        return _of_facts(source, read_facts(source))
+    if reader == "hdf5.read_hdf5":
+        frame = read_frame(str(source))
+        ids = {"id": frame.read_ids()} if frame.read_ids else {}
+        return _of_facts(source, ids | {name: frame.fact(name) for name in frame.order or frame.facts})
+    return _of_text(source)
+
+
+def _of_facts(path: Path, facts: Mapping[str, Array]) -> Table:
+    size = len(next(iter(facts.values()), ()))
+    if not size:
+        raise UserError(f"{path} has no rows of facts.", "Add a row for each file or subject.")
+    return Table(path, {name: as_text(values) for name, values in facts.items()}, list(range(1, size + 1)), "", ())
+
+
+def _of_text(path: Path) -> Table:
     grid = read_grid(path)
     header = [" ".join(name.split()) or f"column{place + 1}" for place, name in enumerate(grid.rows[0])]
     if repeated := [name for name, count in Counter(header).items() if count > 1]:

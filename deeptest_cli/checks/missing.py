@@ -1,0 +1,44 @@
+"""The `confound` warning for missing values that follow the groups. No way of dealing with them is then neutral."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from deeptest_cli.errors import UserError
+from deeptest_cli.stats.result import Caution
+from deeptest_cli.study.groups import grouping_of
+from deeptest_cli.study.study import build
+
+from .association import follows_groups
+from .case import Case
+
+FALSE_ALARMS = 0.02
+_HARM = {
+    "drop-rows": "the rows that are left may not be alike samples",
+    "median": "filling them in can itself make the groups differ",
+    "drop-columns": "the groups may have been measured in different ways",
+}
+
+
+def check(case: Case) -> list[Caution]:
+    study = case.study
+    if not all(found.gaps for found in study.sets):
+        return []
+    # The same design on every row of the files, with marks of what a row lacks as its features.
+    request = replace(study.request, view="content", drop_copies=False, allow=("recipe",))
+    marks = build([found.gaps.pattern for found in study.sets if found.gaps], study.columns.table, request)
+    try:
+        grouping = grouping_of(marks, case.grouping.by)
+    except UserError:
+        return []
+    pattern = marks.rows[grouping.rows]
+    lacking = pattern[:, 0] > 0
+    encoded = np.column_stack([lacking, np.log1p(pattern[:, 0]), pattern[:, 1:]])
+    if not follows_groups(grouping, encoded / np.maximum(encoded.std(axis=0), 0.05), FALSE_ALARMS):
+        return []
+    shares = "; ".join(f"{name}: {lacking[rows].mean():.0%}" for name, rows in grouping.sides()[:4])
+    message = (
+        f"Missing values follow the groups (rows with any: {shares}), so {_HARM[request.roles.missing or '']}. "
+        "Find out why they are missing."
+    )
+    return [Caution("confound", message)]

@@ -1,0 +1,128 @@
+"""What a reader gives: every column of a file, before any is called a feature."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from deeptest_cli.arrays import Array
+from deeptest_cli.errors import UserError
+from deeptest_cli.stats.sample.rows import Rows
+
+from .matrices import columns_of
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    name: str
+    numbers: Rows
+    """The columns that could be features."""
+    names: tuple[str, ...] = ()
+    """Theirs, or none."""
+    facts: Mapping[str, Array] = field(default_factory=dict)
+    """The columns that cannot be features: text, and whatever is stored beside a matrix."""
+    order: tuple[str, ...] = ()
+    """A table's columns of both kinds, as in the file. Empty for a matrix, whose columns need no sorting out."""
+    spelled: Mapping[str, Array] = field(default_factory=dict)
+    """Columns of numbers as they serve as facts, where a float would lose something: 007, or an id of 18 digits."""
+    vectors: Mapping[str, range] = field(default_factory=dict)
+    """Columns that hold a vector in each cell, and the places of its entries among the numbers."""
+    problems: Mapping[str, UserError] = field(default_factory=dict)
+    """What is wrong with a column, should it be a feature."""
+    read_ids: Callable[[], Array] | None = None
+    where: Callable[[int], str] = "row {} (counting from 0)".format
+    attributes: Mapping[str, Any] = field(default_factory=dict)
+    views: Mapping[str, Rows] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    anonymous: bool = False
+    """Whether the names are only the columns' places, in a table without a header."""
+    memo: dict[Any, Any] = field(default_factory=dict, init=False)
+    """What took a pass over the file to learn."""
+
+    @property
+    def size(self) -> int:
+        return self.numbers.shape[0]
+
+    @property
+    def headed(self) -> bool:
+        """Whether the file names its columns."""
+        return bool(self.names) and not self.anonymous
+
+    @cached_property
+    def titles(self) -> tuple[str, ...]:
+        """A name for each column of numbers."""
+        return self.names or unnamed(self.numbers.shape[1])
+
+    @cached_property
+    def owners(self) -> tuple[str, ...]:
+        """The file's column that each column of numbers came from."""
+        owners = list(self.titles)
+        for name, places in self.vectors.items():
+            owners[places.start : places.stop] = [name] * len(places)
+        return tuple(owners)
+
+    @cached_property
+    def places(self) -> dict[str, int]:
+        return {name: place for place, name in reversed(list(enumerate(self.titles)))}
+
+    def values(self, names: Sequence[str]) -> list[Array]:
+        """These columns of numbers, with one pass for all that were not read before."""
+        if new := [name for name in names if ("column", name) not in self.memo]:
+            read = columns_of(self.numbers, np.array([self.places[name] for name in new]))
+            self.memo.update({("column", name): column for name, column in zip(new, read.T, strict=True)})
+        return [self.memo["column", name] for name in names]
+
+    def fact(self, name: str) -> Array:
+        """Any column as a fact about the rows: floats with NaN for none, or text with ''."""
+        if name in self.facts:
+            return self.facts[name]
+        return self.spelled[name] if name in self.spelled else as_fact(self.values([name])[0])
+
+
+def unnamed(width: int) -> tuple[str, ...]:
+    return tuple(f"column {place + 1}" for place in range(width))
+
+
+def as_fact(values: Array) -> Array:
+    """Any array of one dimension as floats or text."""
+    kind = values.dtype.kind
+    if kind == "f" and values.itemsize < 8:  # a dose of 0.1 is not 0.100000001
+        distinct, codes = np.unique(values, return_inverse=True)
+        return distinct.astype(str).astype(float)[codes]
+    if kind == "f" or (kind in "iu" and np.abs(values.astype(float)).max(initial=0) < 1e15):
+        return values.astype(float)
+    if kind in "SO":
+        texts = [cell.decode("utf-8", "backslashreplace") if isinstance(cell, bytes) else str(cell) for cell in values]
+        return np.array(texts, object)
+    return values.astype(str).astype(object)
+
+
+def as_text(values: Array) -> Array:
+    """A fact as text, with '' for none."""
+    if values.dtype.kind != "f":
+        return values if values.dtype == object else values.astype(str).astype(object)
+    distinct, codes = np.unique(values, return_inverse=True)
+    return np.array(["" if value != value else f"{value:.15g}" for value in distinct.tolist()], object)[codes]
+
+
+def joined(parts: Sequence[Array]) -> Array:
+    """Facts end to end: as floats if all are."""
+    return np.concatenate(parts if all(part.dtype.kind == "f" for part in parts) else list(map(as_text, parts)))
+
+
+class NotATable(UserError):
+    def __init__(self, name: str, numbers: Any) -> None:
+        super().__init__(
+            f"{name} holds {numbers.dtype} of shape {numbers.shape}, not a table of real numbers.",
+            "Save a 2-D array with one row for each sample (for a single feature, x.reshape(-1, 1)).",
+        )
+        self.numbers = numbers
+
+
+def matrix(name: str, numbers: Any, **more: Any) -> Frame:
+    """The frame of an array, or a refusal."""
+    if len(numbers.shape) != 2 or 0 in numbers.shape or numbers.dtype.kind not in "biuf":
+        raise NotATable(name, numbers)
+    return Frame(name, numbers, **more)

@@ -1,0 +1,123 @@
+"""Numbers that name or count rows. Neither a column's name nor its values tell that alone."""
+
+import re
+from functools import lru_cache
+
+import numpy as np
+
+from deeptest_cli.arrays import Array
+
+ROW_NUMBERS, IDENTIFIER, LABEL = "row numbers", "an identifier", "a label"
+
+_THINGS = (
+    "subject|subj|sub|participant|patient|pat|person|individual|donor|case|mouse|rat|animal|fish|sample|specimen|"
+    "speaker|user|family|litter|cage|plate|well|batch|site|slide|scan|study|series|session|visit|experiment|exp|"
+    "replicate|rep|run|trial|record|recording|image|img|file|fov|field|fold|cohort"
+)
+# "Cell number" may be a count of cells.
+_PARTS = "cell|object|obj|nucleus|roi|lesion|tile|patch|frame|slice|track|spot|event|clip|video|row|col|column|item"
+_NUMBER = "no|nr|num|number|code|key|idx|index"
+_ID = "ids?|uid|uuid|guid|identifier"
+# Each is matched against a name's words, in lower case with single spaces.
+_NAMELESS = re.compile(r"|unnamed 0( \d+)?|unnamed|index level \d+")
+_INDEX = re.compile(r"index( \d+| [xy])?|idx|level \d+|rows?|row ?(names?|id|num|number|nr|no|index)|rn|unnamed \d+")
+_MAYBE_INDEX = re.compile(r"x( \d+)?|v 1|var 1|column 0*[01]|c 0|field 1|n|i|no|nr|num|number|obs")
+_LABEL = re.compile(r"labels?|class|group|target|condition")
+_CODED_LABEL = re.compile(
+    r"(.* )?(labels?|class|cluster|group)( (id|idx|index|code|num))?|y( true)?|split|category|treatment|genotype|"
+    r"diagnosis|leiden|louvain|seurat clusters"
+)
+_SURELY = re.compile(
+    rf"subject|participant|sample|batch|site|name|file ?(name)?|path|(.* )?({_THINGS}|{_PARTS}) ?({_ID})"
+)
+_IF_WHOLE = re.compile(
+    rf"(.* )?({_ID})( [xy])?|id [a-z].*|({_THINGS})( ?({_NUMBER}))?|.* ({_THINGS}) ({_NUMBER})|({_PARTS}) ?(idx|index)"
+    r"|(.* )?(barcode|accession( number)?|mrn)|ptid|seqn|frame|slice|tile|roi"
+)
+_SHORT = re.compile(r"[cefgioprst]id")  # UK Biobank's eid, ADNI's RID and PLINK's IID, but also genes
+_IF_NUMBERED = re.compile(rf".*id( \d+)?|(.* )?({_NUMBER}|serial)|({_PARTS})({_NUMBER})?")
+_QUANTITY = re.compile(r"(.* )?(area|volume|size|length|counts?|total|intensity|weight|height|score|reads)( .*)?")
+
+
+@lru_cache(1 << 16)
+def _words(name: str) -> str:
+    """'SubjectID' and 'subject_id' are both 'subject id'."""
+    return " ".join(re.findall(r"[A-Z]{2,}s(?![a-z])|[A-Z]+(?![a-z])|[A-Z]?[^\W\d_A-Z]+|\d+", name)).lower()
+
+
+def _is_index_name(name: str) -> bool:
+    """readr calls a column without a name ...1, and one more round trip makes that ...2."""
+    return bool(_INDEX.fullmatch(_words(name)) or re.fullmatch(r"X?\.\.\.\d+", name))
+
+
+@lru_cache(1 << 16)
+def names_rows(name: str) -> bool:
+    """Whether the name alone suggests ids or labels, whose spelling then matters: 007 is not 7."""
+    rules = (_NAMELESS, _LABEL, _SURELY, _IF_WHOLE, _SHORT)
+    return _is_index_name(name) or any(rule.fullmatch(_words(name)) for rule in rules)
+
+
+def is_whole(values: Array) -> bool:
+    known = values[np.isfinite(values)]
+    return bool(len(known)) and bool((known == np.round(known)).all())
+
+
+def identifier(name: str, parts: list[Array], first: bool, among_counts: bool, in_series: bool) -> str | None:
+    """Why a column of numbers names the rows, or None if it measures them.
+
+    `parts` has its first values in each set. `first` says that no column of numbers precedes it, `among_counts` that
+    most others are whole numbers too, and `in_series` that others are named like it, as X is beside Y and V1 beside V2.
+    """
+    words = _words(name)
+    if _NAMELESS.fullmatch(words):
+        return ROW_NUMBERS
+    if _LABEL.fullmatch(words):
+        return LABEL
+    if _SURELY.fullmatch(words):
+        return IDENTIFIER
+    if not is_whole(np.concatenate(parts)):
+        return None
+    parts = [part[np.isfinite(part)].astype(float) for part in parts]
+    if _is_index_name(name):
+        return ROW_NUMBERS
+    if _IF_WHOLE.fullmatch(words) or (_SHORT.fullmatch(words) and (first or not among_counts)):
+        return IDENTIFIER
+    if _CODED_LABEL.fullmatch(words) and not in_series:
+        return LABEL
+    if _MAYBE_INDEX.fullmatch(words) and not in_series and (first or words[0] == "x") and all(map(_distinct, parts)):
+        return ROW_NUMBERS
+    if any(map(_counts_up, parts)) or (first and not _QUANTITY.fullmatch(words) and _rises(parts)):
+        return ROW_NUMBERS
+    if _IF_NUMBERED.fullmatch(words) and (_rises(parts) or _issued(np.concatenate(parts), among_counts)):
+        return IDENTIFIER
+    return None
+
+
+def _distinct(values: Array) -> bool:
+    return len(np.unique(values)) == len(values) and values.min(initial=0) >= 0
+
+
+def _counts_up(values: Array) -> bool:
+    """1, 2, 3, ..., perhaps starting again where tables were joined."""
+    return len(values) > 5 and bool(np.mean(np.diff(values) == 1) >= 0.85)
+
+
+def _rises(parts: list[Array]) -> bool:
+    """Row numbers that a filter left gaps in. Measurements do that by chance once in 9! tables."""
+    steps = np.concatenate([np.diff(part) for part in parts])
+    return len(steps) >= 8 and np.sum(steps <= 0) <= len(steps) // 20 and not (steps == 0).any()
+
+
+def _issued(values: Array, among_counts: bool) -> bool:
+    """Numbers as a register hands them out: a full range with each as often, or long and of one length."""
+    distinct, counts = np.unique(values, return_counts=True)
+    if len(distinct) < 6 or distinct[0] < 0:
+        return False
+    if counts.min() == counts.max() and distinct[-1] - distinct[0] < 1.2 * len(distinct):
+        return True
+    return not among_counts and distinct[0] >= 1000 and len(f"{distinct[0]:.0f}") == len(f"{distinct[-1]:.0f}")
+
+
+def may_name_rows(name: str) -> bool:
+    """Whether whole numbers under this name would need a second look."""
+    return names_rows(name) or any(rule.fullmatch(_words(name)) for rule in (_MAYBE_INDEX, _CODED_LABEL, _IF_NUMBERED))

@@ -1,0 +1,125 @@
+"""Matrices that are read a block of rows at a time, and the views of them that roles and missing values need."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from deeptest_cli.arrays import Array
+from deeptest_cli.stats.sample.rows import Rows, slices
+
+SMALL = 1 << 22  # values, up to which a matrix is simply held in memory
+
+
+def in_memory(rows: Rows) -> bool:
+    return type(rows) is np.ndarray
+
+
+def columns_of(rows: Any, places: Array) -> Array:
+    """Whole columns."""
+    if hasattr(rows, "by_columns"):
+        return rows.by_columns(places)
+    return np.concatenate([np.asarray(rows[block])[:, places] for block in slices(*rows.shape)])
+
+
+def count_gaps(rows: Any) -> Array:
+    """For each column, how many values are NaN (first row) and how many infinite (second row)."""
+    if hasattr(rows, "count_gaps"):
+        return rows.count_gaps()
+    counts = np.zeros((2, rows.shape[1]), np.int64)
+    if np.dtype(rows.dtype).kind == "f":
+        for block in slices(*rows.shape):
+            values = np.asarray(rows[block])
+            if not np.isfinite(values).all():
+                counts += np.isnan(values).sum(axis=0), np.isinf(values).sum(axis=0)
+    return counts
+
+
+class Picked:
+    """Some columns of a matrix, perhaps of some rows only, or with a value for each column's gaps."""
+
+    def __init__(self, source: Any, places: Array, keep: Array | None = None, fill: Array | None = None) -> None:
+        self._source, self._places, self._keep, self._fill = source, places, keep, fill
+        self.shape = (source.shape[0] if keep is None else len(keep), len(places))
+        self.dtype = source.dtype
+
+    def __getitem__(self, rows: slice) -> Array:
+        if self._keep is None:
+            block = np.asarray(self._source[rows])[:, self._places]
+        else:
+            wanted = self._keep[rows]
+            first, last = (int(wanted[0]), int(wanted[-1]) + 1) if len(wanted) else (0, 0)
+            block = np.asarray(self._source[first:last])[np.ix_(wanted - first, self._places)]
+        return block if self._fill is None else np.where(np.isfinite(block), block, self._fill)
+
+    def by_columns(self, places: Array) -> Array | None:
+        """A few whole columns. None where that is no quicker than reading the rows."""
+        if not hasattr(self._source, "by_columns"):
+            return None
+        values = self._source.by_columns(self._places[places])[slice(None) if self._keep is None else self._keep]
+        return values if self._fill is None else np.where(np.isfinite(values), values, self._fill[places])
+
+    def unit_sums(self, codes: Array) -> tuple[Array, Array] | None:
+        """See `ByColumn.unit_sums`. None where the source has no quicker way than its rows."""
+        if not hasattr(self._source, "unit_sums"):
+            return None
+        if self._keep is not None:
+            codes, given = np.full(self._source.shape[0], -1), codes
+            codes[self._keep] = given
+        return self._source.unit_sums(codes, self._places, self._fill)
+
+
+def picked(source: Rows, places: Array, keep: Array | None = None, fill: Array | None = None) -> Rows:
+    if keep is None and fill is None and np.array_equal(places, np.arange(source.shape[1])):
+        return source
+    view = Picked(source, places, keep, fill)
+    return view[:] if in_memory(source) and np.prod(source.shape) <= SMALL else view
+
+
+class Beside:
+    """Columns `places` of several matrices that lie side by side."""
+
+    def __init__(self, parts: Sequence[Any], places: Array) -> None:
+        self._parts, self._places = parts, places
+        self.shape = (parts[0].shape[0], len(places))
+        self.dtype = np.result_type(*(part.dtype for part in parts))
+
+    def __getitem__(self, rows: slice) -> Array:
+        blocks = [np.asarray(part[rows]).T for part in self._parts]
+        return (np.concatenate(blocks) if len(blocks) > 1 else blocks[0])[self._places].T
+
+
+class EndToEnd:
+    """Any number of matrices of one width, one below the other."""
+
+    def __init__(self, parts: Sequence[Any]) -> None:
+        self._parts = parts
+        self._starts = np.cumsum([0, *(part.shape[0] for part in parts)])
+        self.shape = (int(self._starts[-1]), parts[0].shape[1])
+        self.dtype = np.result_type(*{np.dtype(part.dtype) for part in parts})
+
+    def __getitem__(self, rows: slice) -> Array:
+        start, stop, _ = rows.indices(self.shape[0])
+        first, last = int(np.searchsorted(self._starts, start, "right")) - 1, int(np.searchsorted(self._starts, stop))
+        pieces = [
+            np.asarray(part[max(start - offset, 0) : min(stop - offset, part.shape[0])], self.dtype)
+            for part, offset in zip(self._parts[first:last], self._starts[first:last].tolist(), strict=True)
+        ]
+        if len(pieces) == 1:
+            return pieces[0]
+        return np.concatenate(pieces) if pieces else np.empty((0, self.shape[1]), self.dtype)
+
+
+class Sparse:
+    """A SciPy matrix that is made dense only a block at a time."""
+
+    def __init__(self, stored: Any) -> None:
+        self.stored = stored.tocsr()
+        self.shape, self.dtype = stored.shape, stored.dtype
+
+    def __getitem__(self, rows: slice) -> Array:
+        return self.stored[rows].toarray()
+
+    def count_gaps(self) -> Array:
+        values, columns = self.stored.data, self.stored.indices
+        return np.array([np.bincount(columns[bad(values)], minlength=self.shape[1]) for bad in (np.isnan, np.isinf)])

@@ -1,0 +1,1 @@
+"""One reader for each format. Each gives a `Frame`, and leaves the columns' roles open."""
