@@ -134,6 +134,7 @@ def compare(
     events = events or PythonWarnings()
     keywords = {"by": by, "table": table, "unit": unit, "strata": strata, "adjust": adjust, "stat": stat, **flags}
     with _as_value_errors():
-        finding = comparing.compare(Loader(sets, events).study(with_keywords(Request(), keywords)), events)
+        load = Loader(sets, events).study
+        finding = comparing.compare(load(with_keywords(Request(), keywords)), events, load)
     events.cautions(finding.warnings)
     return Verdict(finding)

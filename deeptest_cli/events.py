@@ -18,9 +18,9 @@ class Events:
         """Something that could change a conclusion, such as data that was left out."""
 
     def cautions(self, cautions: Iterable[Any]) -> None:
-        """A result's warnings, each with a `code` and a `message`."""
+        """A result's warnings."""
         for caution in cautions:
-            self.warn(f"[{caution.code}] {caution.message}")
+            self.warn(str(caution))
 
     @contextmanager
     def progress(self, title: str, total: int, unit: str) -> Iterator[Advance]:

@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from deeptest_cli.arrays import Array
 from deeptest_cli.checks import leakage
 from deeptest_cli.checks.case import Case
-from deeptest_cli.checks.registry import run_checks
+from deeptest_cli.checks.registry import enforce, run_checks
 from deeptest_cli.errors import UserError, counted, some
 from deeptest_cli.events import Events
 from deeptest_cli.stats.correction import adjust_log10
@@ -20,6 +21,8 @@ from deeptest_cli.study.grouping import Grouping
 from deeptest_cli.study.groups import by_each_column, design_notes, grouping_of, subset
 from deeptest_cli.study.pools import pool_of
 from deeptest_cli.study.study import Study
+
+from .remedies import Reload, Remedies
 
 MANY = 20  # comparisons, from which each starts with few permutations
 CHECKED_COLUMNS = 10  # of those rejected, for confounds
@@ -55,64 +58,100 @@ class Finding:
     def reject(self) -> bool:
         return rejects(self.result.p_value, self.options.alpha)
 
+    @property
+    def overturning(self) -> Caution | None:
+        """The first warning whose remedy changes the verdict."""
+        tried = (caution for caution in self.warnings if caution.p_value is not None)
+        return next(
+            (caution for caution in tried if rejects(caution.p_value or 0, self.options.alpha) != self.reject), None
+        )
+
 
 def rejects(p_value: float, alpha: float) -> bool:
     return p_value <= alpha * (1 + TIES)
 
 
-def compare(study: Study, events: Events) -> Finding:
-    stats, options, correction = study.request.stats, study.request.options, study.request.correct
-    per_column = len(study.by) > 1
-    groupings, warnings = by_each_column(study) if per_column else ([grouping_of(study)], [])
+@dataclass(frozen=True)
+class _Tested:
+    grouping: Grouping
+    result: Result
+    rows: Array
+    comparisons: list[Comparison]
+    """With several columns."""
+    warnings: list[Caution]
+    notes: list[str]
+
+
+def _verdict(study: Study, events: Events) -> _Tested:
+    """The first statistic's overall test: all that the verdict's p-value depends on."""
+    request = study.request
+    groupings, warnings = by_each_column(study) if len(study.by) > 1 else ([grouping_of(study)], [])
     used = np.zeros(study.columns.size, bool)
     for grouping in groupings:
         used[grouping.rows] = True
-    leak_notes = leakage.admit(study, np.flatnonzero(used))
+    rows = np.flatnonzero(used)
+    notes = leakage.admit(study, rows)
+    if len(study.by) < 2:
+        return _Tested(
+            groupings[0], _run(study, groupings[0], request.stats[0], request.options), rows, [], warnings, notes
+        )
+    comparisons = _family(study, groupings, events, warnings)
+    best = min(comparisons, key=lambda found: (found.log10_adjusted, found.result.log10_p))
+    result = replace(best.result, p_value=best.p_adjusted, log10_p=best.log10_adjusted)
+    return _Tested(best.grouping, result, rows, comparisons, warnings, notes)
 
-    comparisons: list[Comparison] = []
-    if per_column:
-        comparisons = _family(study, groupings, stats[0], options, correction, events, warnings)
-        best = min(comparisons, key=lambda found: (found.log10_adjusted, found.result.log10_p))
-        top = best.grouping
-        result = replace(best.result, p_value=best.p_adjusted, log10_p=best.log10_adjusted)
+
+def compare(study: Study, events: Events, reload: Reload) -> Finding:
+    """`reload` gives the same sets under another request, for the warnings' remedies."""
+    request, tested = study.request, _verdict(study, events)
+    top, result, comparisons, options = tested.grouping, tested.result, tested.comparisons, request.options
+    suspects: list[Grouping] = []
+    if comparisons:
         # The column was chosen for its small p-value, so the reference statistics pay for that choice too.
         level = replace(options, alpha=options.alpha / len(comparisons))
-        others = [_times(_confirmed(study, top, stat, level, options.alpha), len(comparisons)) for stat in stats[1:]]
-        suspects = [
-            found.grouping for found in sorted(comparisons, key=lambda found: found.log10_adjusted) if found.reject
+        others = [
+            _times(_confirmed(study, top, stat, level, options.alpha), len(comparisons)) for stat in request.stats[1:]
         ]
-        checked = suspects[:CHECKED_COLUMNS] or [top]
+        ranked = sorted(comparisons, key=lambda found: found.log10_adjusted)
+        suspects = [found.grouping for found in ranked if found.reject][:CHECKED_COLUMNS] or [top]
     else:
-        top = groupings[0]
-        result, *others = (_run(study, top, stat, options) for stat in stats)
-        checked = []
-        if len(top.names) > 2:
+        others = [_run(study, top, stat, options) for stat in request.stats[1:]]
+        if len(top.side_names) > 2:
             pairs = [subset(study, top, list(pair)) for pair in itertools.combinations(range(len(top.names)), 2)]
-            comparisons = _family(study, pairs, stats[0], options, correction, events, warnings)
+            comparisons = _family(study, pairs, events, tested.warnings)
 
-    case = Case(study, top, np.flatnonzero(used), (result, *others), tuple(checked), tuple(warnings))
+    remedies = Remedies(request, reload, lambda other: _verdict(other, events).result.p_value)
+    rejected = rejects(result.p_value, options.alpha)
+
+    def changes_verdict(flags: tuple[str, ...]) -> bool:
+        return (p_value := remedies.p_value(flags)) is not None and rejects(p_value, options.alpha) != rejected
+
+    results, family = (result, *others), tuple(tested.warnings)
+    warnings = run_checks(Case(study, top, tested.rows, results, tuple(suspects), family, rejected, changes_verdict))
+    if request.strict:
+        enforce(warnings)
     design = [*top.notes, *design_notes(study, top)]
-    notes = [*study.notes, *design, *leak_notes, *(note for each in (result, *others) for note in each.notes)]
+    notes = [*study.notes, *design, *tested.notes, *(note for each in results for note in each.notes)]
     notes += [note for found in comparisons for note in found.result.notes]
-    unique = run_checks(case), list(dict.fromkeys(notes))
     return Finding(
-        top,
-        result,
-        others,
-        comparisons,
-        per_column,
-        correction,
-        options,
-        study.rows.shape[1],
-        design,
-        *unique,
-        study.not_features,
+        grouping=top,
+        result=result,
+        others=others,
+        comparisons=comparisons,
+        per_column=len(study.by) > 1,
+        correction=request.correct,
+        options=options,
+        dim=study.rows.shape[1],
+        design=design,
+        warnings=remedies.tried(warnings, top.by),
+        notes=list(dict.fromkeys(notes)),
+        not_features=study.not_features,
     )
 
 
 def _run(study: Study, grouping: Grouping, stat: str, options: Options) -> Result:
     try:
-        return run(stat, pool_of(study, grouping), grouping.labels, options)
+        return run(stat, pool_of(study, grouping), grouping.target, options)
     except InputError as error:
         request = study.request
         flags = [
@@ -139,16 +178,8 @@ def _times(result: Result, factor: int) -> Result:
     return replace(result, p_value=min(result.p_value * factor, 1), log10_p=min(result.log10_p + math.log10(factor), 0))
 
 
-def _family(
-    study: Study,
-    groupings: list[Grouping],
-    stat: str,
-    options: Options,
-    correction: str,
-    events: Events,
-    warnings: list[Caution],
-) -> list[Comparison]:
-    count = len(groupings)
+def _family(study: Study, groupings: list[Grouping], events: Events, warnings: list[Caution]) -> list[Comparison]:
+    count, stat, options = len(groupings), study.request.stats[0], study.request.options
     level = replace(options, alpha=options.alpha / count, screening=count >= MANY and not options.permutations)
     results: dict[int, Result] = {}
     failures: list[UserError] = []
@@ -175,8 +206,12 @@ def _family(
                 (grouping.by if len(study.by) > 1 else " against ".join(grouping.names) for grouping, _ in found),
                 3,
             )
-            warnings.append(Caution(code, f"{counted(len(found), 'comparison')} ({names}): {found[0][1].message}"))
-    adjusted = adjust_log10(np.array([results[index].log10_p for index in kept]), correction)
+            warnings.append(
+                Caution(
+                    code, f"{counted(len(found), 'comparison')} ({names}): {found[0][1].message}", found[0][1].remedy
+                )
+            )
+    adjusted = adjust_log10(np.array([results[index].log10_p for index in kept]), study.request.correct)
     comparisons = []
     for index, log10_p in zip(kept, adjusted.tolist(), strict=True):
         p_value = max(float(f"{10**log10_p:.14g}"), results[index].p_value)

@@ -50,6 +50,7 @@ def run_demo(request: Request, events: Events) -> tuple[str, list[Finding]]:
     with tempfile.TemporaryDirectory(prefix="deeptest-") as folder:
         write_digits(Path(folder), request.options.seed)
         for pair in PAIRS:
-            finding = compare(Loader([Path(folder, name) for name in pair], events).study(request), events)
+            load = Loader([Path(folder, name) for name in pair], events).study
+            finding = compare(load(request), events, load)
             findings.append(replace(finding, grouping=replace(finding.grouping, names=list(pair))))
     return net, findings

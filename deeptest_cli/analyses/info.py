@@ -16,7 +16,7 @@ from deeptest_cli.tables.gaps import counts_of
 from deeptest_cli.tables.roles import Roles, set_aside
 from deeptest_cli.tables.sets import for_upright, ids_of, not_features, upright
 
-_PER_ROW = ("file", "content_hash", "start")
+_PER_ROW = ("file", "content_hash", "start", "look")
 
 
 def summarise(name: str, roles: Roles) -> dict[str, Any]:

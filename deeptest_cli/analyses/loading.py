@@ -10,8 +10,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
+
 from deeptest_cli.embedding.settings import Method, Settings
-from deeptest_cli.errors import UserError, some
+from deeptest_cli.errors import UserError, counted, some
 from deeptest_cli.events import Events
 from deeptest_cli.media.discover import Selection
 from deeptest_cli.nets.registry import is_model_file
@@ -25,7 +27,7 @@ from deeptest_cli.tables.feature_files import is_data, read_frame
 from deeptest_cli.tables.frame import Frame
 from deeptest_cli.tables.memory import from_memory
 from deeptest_cli.tables.roles import Roles, matching
-from deeptest_cli.tables.sets import sets_of
+from deeptest_cli.tables.sets import sets_of, with_rows
 
 T = TypeVar("T")
 REMOVES_OPEN_FILES = os.name == "posix"
@@ -63,6 +65,11 @@ class Loader:
             self._loaded[key] = load()
         return self._loaded[key]
 
+    def _first(self, remark: str) -> bool:
+        """Whether this remark has yet to be made."""
+        first, self._loaded[remark,] = (remark,) not in self._loaded, True
+        return first
+
     def _sets(self, request: Request, table: Table | None) -> list[FeatureSet]:
         settings, events = request.settings, self.events
         selection = settings.selection
@@ -96,31 +103,40 @@ class Loader:
             }
             frames, as_sets = mapped, partial(sets_of, roles=Roles())
         elif set(self.names) <= set(frames):
-            chosen = (
-                Selection(selection.kind)
-                if any("of_files" in found.attributes for found in frames.values())
-                else selection
-            )
-            if Settings(method, chosen, settings.skip_bad) != Settings():
+            used = any("of_files" in found.attributes for found in frames.values())
+            idle = Selection(selection.kind, () if used else selection.include)
+            if Settings(method, idle, settings.skip_bad) != Settings() and self._first("idle"):
                 events.warn("--net and the flags for reading files were not used: every set holds features already.")
         elif examples and replace(method, weights=None) == Method():
             settings = replace(settings, method=settings.method.as_in(examples[0].attributes))
-            if not any((name, settings) in self._loaded for name in self.names):
+            if self._first("as embedded"):
                 events.note(f"Embedding as {examples[0].name} was embedded, with {settings.method.net}.")
         frames |= {name: self._embed(name, settings) for name in self.names if name not in frames}
         order = list(dict.fromkeys(self.names))
         sets = dict(zip(order, as_sets([frames[name] for name in order]), strict=True))
+        for name in order:
+            if selection.exclude and (name, selection) in self._loaded and "format_version" in sets[name].attributes:
+                sets[name] = _without_excluded(sets[name], selection.exclude)
         return [sets[name] for name in self.names]
 
     def _embed(self, name: str, settings: Settings) -> Frame:
         from deeptest_cli.embedding.pipeline import embed
 
-        write = partial(embed, [Path(name)], settings=settings, events=self.events)
+        write = partial(embed, [Path(name)], settings=settings, events=self.events, tell=False)
         return self._once((name, settings), partial(_made, name, write))
 
 
 def _is_path(given: Any) -> bool:
     return isinstance(given, str | os.PathLike)
+
+
+def _without_excluded(found: FeatureSet, globs: tuple[str, ...]) -> FeatureSet:
+    """An embedding file without the rows of the files that --exclude would have left out of it."""
+    keep = np.flatnonzero(list(map(Selection(exclude=globs).admits, found.files)))
+    if not len(keep):
+        raise UserError(f"--exclude leaves no row of {found.name}.", "Check the glob.")
+    note = f"--exclude left out {counted(found.size - len(keep), 'row')} of {found.name}."
+    return found if len(keep) == found.size else replace(with_rows(found, keep), notes=(*found.notes, note))
 
 
 def _maps_features(net: str | None) -> bool:

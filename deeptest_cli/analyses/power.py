@@ -10,7 +10,7 @@ from deeptest_cli import machine
 from deeptest_cli.arrays import Array
 from deeptest_cli.checks import leakage
 from deeptest_cli.checks.case import Case
-from deeptest_cli.checks.registry import run_checks
+from deeptest_cli.checks.registry import enforce, run_checks
 from deeptest_cli.embedding.threads import batched, in_order
 from deeptest_cli.errors import UserError, some
 from deeptest_cli.events import Events
@@ -198,10 +198,12 @@ def evaluate(study: Study, sizes: Sequence[int], runs: int, target: float | None
             f"size {some(sizes)} cannot be drawn: the smaller group has {pilot.most:,} observations.",
             f"Give --sizes up to {pilot.most:,}.",
         )
+    warnings = run_checks(Case(study, grouping, grouping.rows))
+    if study.request.strict:
+        enforce(warnings)
     simulation = _Simulation(pilot, options, runs, events)
     results = [row for size in sizes for row in simulation.rates(stats, size)]
     results.sort(key=lambda row: stats.index(row.stat))
-    warnings = run_checks(Case(study, grouping, grouping.rows))
     for (stat, code), messages in sorted(simulation.problems.items()):
         warnings.append(Caution(code, f"{stat} at size {some(sorted(messages))}: {messages[max(messages)]}"))
     for kind, most, reason in (

@@ -1,5 +1,6 @@
 """What a check looks at."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from deeptest_cli.arrays import Array
@@ -21,3 +22,8 @@ class Case:
     """With several columns: those with the strongest evidence."""
     family: tuple[Caution, ...] = ()
     """What several comparisons together had to leave out, or could not reach."""
+    rejected: bool = False
+    changes_verdict: Callable[[tuple[str, ...]], bool] = lambda flags: False
+    """Tests again with these flags."""
+    earlier: tuple[Caution, ...] = ()
+    """The warnings of the checks before this one."""

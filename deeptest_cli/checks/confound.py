@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from deeptest_cli.arrays import Array
-from deeptest_cli.stats.engine import run
-from deeptest_cli.stats.result import Caution, InputError, Options
-from deeptest_cli.stats.sample.design import Design, codes_of
-from deeptest_cli.stats.sample.pool import Pool
+from deeptest_cli.stats.result import Caution
+from deeptest_cli.stats.sample.design import codes_of
 from deeptest_cli.study.grouping import Grouping
 from deeptest_cli.study.study import Study
+from deeptest_cli.tables.frame import joined
 
+from .association import follows_groups
 from .case import Case
 
 # Each property's title, its columns, and whether their values are categories.
@@ -26,9 +26,17 @@ PROPERTIES = (
     ("duration", ("duration",), False),
     ("voxel size", ("voxel_size",), True),
     ("contrast", ("contrast",), True),
+    ("DC offset", ("dc_offset",), False),
+    ("loudness in dB", ("loudness",), False),
+    ("the share of zero padding", ("zero_padding",), False),
+    ("DICOM window", ("window",), True),
+    ("DICOM padding value", ("padding_value",), True),
+    ("scanner", ("scanner",), True),
 )
+_TAGS = ("window", "padding_value", "scanner")
+# These vary in any recordings. Smaller gaps between the groups' means are not worth a warning.
+LEAST_GAPS = {"dc_offset": 0.03, "loudness": 3.0, "zero_padding": 0.03}
 FALSE_ALARMS = 0.02  # over all properties: a warning that often fires for nothing is ignored
-MOST_ROWS = 2000  # of a group, in a plain design
 MOST_CATEGORIES = 20
 
 
@@ -49,35 +57,51 @@ def _confounds(study: Study, grouping: Grouping) -> list[Caution]:
         handled |= {"width", "height"}
     if all(found.windowed for found in study.sets):
         handled.add("duration")
-    sample = _sample(grouping)
-    labels, varying = grouping.row_labels[sample], []
+    labels, varying = grouping.row_halves, []
     for title, names, categorical in PROPERTIES:
-        if handled.isdisjoint(names) and all(found.recipe and names[0] in found.meta for found in study.sets):
-            rows = grouping.rows[sample]
-            columns = [np.concatenate([found.meta[name] for found in study.sets])[rows] for name in names]
-            if any(map(_varies, columns)):
+        if handled.isdisjoint(names) and all(found.recipe for found in study.sets):
+            columns = [_recorded(study, name)[grouping.rows] for name in names if _is_recorded(study, name)]
+            if any(map(_varies, columns)) and _is_large(names[0], columns[0], labels):
                 varying.append((title, names, categorical, columns))
 
     cautions = []
     for title, names, categorical, columns in varying:
         codes = list(map(codes_of, columns))
         encoded = np.hstack([_encoded(each, categorical) for each in codes])
-        if (grouping.design.plain and _mirrors(codes, labels)) or _differs(
-            grouping, sample, encoded, FALSE_ALARMS / len(varying)
+        if (grouping.design.plain and _mirrors(codes, labels)) or follows_groups(
+            grouping, encoded, FALSE_ALARMS / len(varying)
         ):
             details = "; ".join(
-                f"{group}: {_summary([column[labels == label] for column in columns], categorical)}"
-                for label, group in enumerate(grouping.names[:4])
+                f"{group}: {_summary([column[rows] for column in columns], categorical)}"
+                for group, rows in grouping.sides()[:4]
             )
             if categorical:
                 overlap = bool(set(codes[0][labels == 0]) & set(codes[0][labels != 0]))
             else:
                 overlap = all(_overlap(column, labels) for column in columns)
-            flag = "--strata" if categorical else "--adjust"
-            remedy = f"pass {flag} {','.join(names)}" if overlap else "make all the files in one way"
-            message = f"The groups differ in {title} ({details}), which alone can separate them; {remedy}."
-            cautions.append(Caution("confound", message))
+            remedy = ("--strata" if categorical else "--adjust", ",".join(names)) if overlap else ()
+            advice = f"pass {' '.join(remedy)}" if overlap else "make all the files in one way"
+            message = f"The groups differ in {title} ({details}), which alone can separate them; {advice}."
+            cautions.append(Caution("confound", message, remedy))
     return cautions + _separating_covariates(study, grouping)
+
+
+def _is_recorded(study: Study, name: str) -> bool:
+    """A set of DICOM files that all lack a tag differs in it from a set that has it."""
+    return all(name in found.meta or (name in _TAGS and "series" in found.meta) for found in study.sets) and any(
+        name in found.meta for found in study.sets
+    )
+
+
+def _recorded(study: Study, name: str) -> Array:
+    return joined([found.meta.get(name, np.full(found.size, np.nan)) for found in study.sets])
+
+
+def _is_large(name: str, values: Array, labels: Array) -> bool:
+    return (
+        name not in LEAST_GAPS
+        or np.ptp([values[labels == label].mean() for label in np.unique(labels)]) >= LEAST_GAPS[name]
+    )
 
 
 def _varies(values: Array) -> bool:
@@ -86,37 +110,16 @@ def _varies(values: Array) -> bool:
     return bool((known != known[:1]).any())
 
 
-def _sample(grouping: Grouping) -> Array:
-    if grouping.means or not grouping.design.plain or max(grouping.sizes) <= MOST_ROWS:
-        return np.arange(len(grouping.rows))
-    rng = np.random.default_rng(0)
-    groups = (np.flatnonzero(grouping.row_labels == label) for label in range(len(grouping.names)))
-    return np.sort(np.concatenate([rng.choice(rows, min(len(rows), MOST_ROWS), replace=False) for rows in groups]))
-
-
 def _encoded(codes: Array, categorical: bool) -> Array:
     counts = np.bincount(codes)
     if categorical:
-        return (codes[:, None] == np.argsort(-counts)[:MOST_CATEGORIES]).astype(float)
+        return codes[:, None] == np.argsort(-counts)[:MOST_CATEGORIES]
     return (np.cumsum(counts) - counts / 2)[codes, None]
-
-
-def _differs(grouping: Grouping, sample: Array, encoded: Array, alpha: float) -> bool:
-    if grouping.means:
-        encoded, labels, design = grouping.means.average(encoded), grouping.labels, grouping.design
-    else:
-        labels = grouping.labels[sample]
-        design = grouping.design if len(sample) == len(grouping.rows) else Design(len(sample))
-    try:
-        options = Options("permutation", 1999, alpha=alpha, screening=True)
-        return run("dmmd", Pool(encoded, design), labels, options).p_value <= alpha
-    except InputError:
-        return False
 
 
 def _mirrors(codes: list[Array], labels: Array) -> bool:
     """Each group has one value. In tiny groups no test could show it."""
-    return len(set(zip(labels.tolist(), *(each.tolist() for each in codes), strict=True))) == labels.max() + 1
+    return all(len(np.unique(each * (labels.max() + 1) + labels)) == labels.max() + 1 for each in codes)
 
 
 def _overlap(values: Array, labels: Array) -> bool:
@@ -145,6 +148,6 @@ def _separating_covariates(study: Study, grouping: Grouping) -> list[Caution]:
         )
         for name, values in study.planner.covariates.items()
         if values.dtype.kind == "f"
-        and len(grouping.names) == 2
-        and not _overlap(values[grouping.rows], grouping.row_labels)
+        and len(grouping.side_names) == 2
+        and not _overlap(values[grouping.rows], grouping.row_halves)
     ]

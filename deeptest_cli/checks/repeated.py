@@ -12,7 +12,7 @@ def check(case: Case) -> list[Caution]:
     """Several observations of one BIDS subject, or of one row of the table, that the design does not tie together."""
     study, grouping = case.study, case.grouping
     columns, request = study.columns, study.request
-    if request.unit:
+    if request.unit or grouping.unit == "patient":
         return []
     candidates = {}
     if all(found.read_ids for found in study.sets) and any("sub-" in row_id for row_id in columns.ids):
@@ -34,5 +34,5 @@ def check(case: Case) -> list[Caution]:
                 f"{counted(len(again), 'subject')} ({some(again, 3)}) gave several observations, which count as "
                 f"independent and can make the p-value far too small; pass --unit {name}."
             )
-            return [Caution("repeated", message)]
+            return [Caution("repeated", message, ("--unit", name))]
     return []

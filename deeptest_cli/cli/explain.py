@@ -69,10 +69,9 @@ def explain(
     if absent := [folder for folder in root or () if not folder.is_dir()]:
         raise UserError(f"--root {absent[0]} is not a folder.", "Check the path.")
     console = Console(quiet)
-    study = Loader(sets, console).study(
-        with_keywords(Request(), keywords(design, statistic, roles, reading, network) | {"correct": correct})
-    )
-    finding = compare(study, console)
+    load = Loader(sets, console).study
+    study = load(with_keywords(Request(), keywords(design, statistic, roles, reading, network) | {"correct": correct}))
+    finding = compare(study, console, load)
     found = explaining.explain(study, finding)
     examples = gallery(study, found, root or (), console, media=not no_media, heat=not no_heatmaps)
     paragraph = methods.paragraph(study, finding, found)

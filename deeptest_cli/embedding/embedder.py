@@ -19,7 +19,7 @@ from .prepare import Piece, Row, RowSum, decode, sound_rows, still_pieces
 from .settings import Job
 
 # Raise this when a reader or the preparation starts to give other numbers, so that cached rows lapse.
-READING_REVISION = 1
+READING_REVISION = 2
 
 
 class Stopped(Exception):
@@ -105,7 +105,8 @@ class Embedder:
                 if set(job.views) <= set(stored.views):
                     return replace(stored, trained_on=trained_on), []
             decoded = decode(job.kind, path, job.preprocessing)
-            notes, starts, sums = list(decoded.notes), [], []
+            notes: list[str] = []
+            starts, sums = [], []
             if job.kind == "audio":
                 rng = np.random.default_rng([job.method.seed, int(digest, 16)])
                 rows: Iterable[Row] = sound_rows(decoded, job.preprocessing, job.method.reading.snippets, rng, notes)
@@ -120,7 +121,8 @@ class Embedder:
                         self._drain(waiting)
         except Unreadable as error:
             return Outcome(problem=str(error)), []
-        return Outcome(digest, None, starts, decoded.meta, tuple(dict.fromkeys(notes)), trained_on=trained_on), sums
+        said = tuple(dict.fromkeys([*decoded.notes, *notes]))
+        return Outcome(digest, None, starts, decoded.meta, said, trained_on=trained_on), sums
 
     def _drain(self, waiting: list[tuple[Piece, RowSum]]) -> None:
         if self.stop.is_set():

@@ -4,7 +4,7 @@ import os
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import closing
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -148,6 +148,14 @@ def unreadable(root: Path | str, skipped: list[dict[str, str]], some_are_fine: b
     )
 
 
+def _with_resaved(job: Job, outcome: Outcome) -> Outcome:
+    """A training image that was saved again has other bytes, and the network has still seen it."""
+    training, look = job.net.training, outcome.meta.get("look")
+    if training is None or not look or outcome.trained_on or not training.has_seen(str(look)):
+        return outcome
+    return Outcome(outcome.content_hash, trained_on=True) if training.holdout else replace(outcome, trained_on=True)
+
+
 def _fill(writer: Writer, job: Job, listing: Listing, files: list[str], events: Events) -> _Tally:
     if job.speed.scheduler:
         from .cluster import embed_on_cluster
@@ -158,6 +166,7 @@ def _fill(writer: Writer, job: Job, listing: Listing, files: list[str], events: 
     tally = _Tally()
     with closing(outcomes), events.progress(listing.root.name, len(files), "files") as advance:
         for file, outcome in zip(map(printable, files), outcomes, strict=True):
+            outcome = _with_resaved(job, outcome)
             tally.add(file, outcome)
             advance()
             if outcome.features is None:

@@ -10,7 +10,7 @@ from deeptest_cli.errors import UserError, counted
 from deeptest_cli.events import Events
 from deeptest_cli.stats.sample.rows import slices
 from deeptest_cli.store.atomic import check_target
-from deeptest_cli.store.embedding_file import has_attributes, writing
+from deeptest_cli.store.embedding_file import SAID, has_attributes, writing
 from deeptest_cli.store.feature_set import FeatureSet, row_hashes
 from deeptest_cli.store.recipes import recipe_problem
 from deeptest_cli.tables.feature_files import split_dataset
@@ -62,7 +62,7 @@ def remap(
             advance(len(block))
         if not writer.rows:
             raise UserError(f"{settings.method.net} was trained on every row of {found.name}.", "Embed other data.")
-        inherited = {key: found.attributes.get(key) for key in ("root", "kind", "windowed", "skipped")}
+        inherited = {key: found.attributes.get(key) for key in ("root", "kind", "windowed", "skipped", *SAID)}
         history = [*found.attributes.get("training", []), training.summary]
         writer.attributes = {**inherited, **provenance(job), "training": history, "source": source}
     if writer.rows < found.size:

@@ -17,6 +17,7 @@ from . import deep_image, intensity
 from .contract import Meta, ReadOptions, Unreadable, decoding, head_of
 from .deep_image import Samples, check_size
 from .formats import HEIF_BRANDS, is_dicom
+from .look import look_of
 
 # Pillow can open more, but some of its formats start other programs.
 PILLOW_FORMATS = ("JPEG", "PNG", "TIFF", "WEBP", "GIF", "BMP", "AVIF", "JPEG2000", "PPM", "HEIF")
@@ -183,7 +184,10 @@ def _upright(planes: list[Image.Image], orientation: int, meta: Meta, notes: lis
     if orientation in _TURNS:
         planes = [plane.transpose(_TURNS[orientation]) for plane in planes]
     width, height = planes[0].size
-    return Picture(tuple(planes), {**meta, "width": width, "height": height}, tuple(notes))
+    grey = planes[len(planes) // 2]
+    levels = grey.resize((min(width, 128), min(height, 128)), Image.Resampling.NEAREST).convert("F")
+    seen: Meta = {"width": width, "height": height, "look": look_of(grey), "grey_levels": len(np.unique(np.asarray(levels)))}
+    return Picture(tuple(planes), {**meta, **seen}, tuple(notes))
 
 
 def _to_srgb(image: Image.Image, profile: bytes | None, notes: list[str]) -> Image.Image:

@@ -20,12 +20,15 @@ from .net import Net, Training
 
 FORMAT_VERSION = 1
 BASES = ("dinov2", "torchvision_nets", "timm_nets", "hf_models")
-_KEY, _ENCODER, _HASHES = "deeptest", "encoder.", "trained_on"
+_KEY, _ENCODER, _HASHES, _LOOKS = "deeptest", "encoder.", "trained_on", "trained_on_looks"
 
 
-def write_model(path: Path, weights: dict[str, Array], description: dict[str, Any], hashes: Iterable[str]) -> None:
-    digests = np.frombuffer(b"".join(map(bytes.fromhex, sorted(hashes))), np.uint8).reshape(-1, 32)
-    tensors = {_ENCODER + key: np.array(value, order="C") for key, value in weights.items()} | {_HASHES: digests}
+def write_model(
+    path: Path, weights: dict[str, Array], description: dict[str, Any], hashes: Iterable[str], looks: Iterable[str] = ()
+) -> None:
+    tensors = {_ENCODER + key: np.array(value, order="C") for key, value in weights.items()}
+    for name, digests in ((_HASHES, hashes), (_LOOKS, looks)):
+        tensors[name] = np.frombuffer(b"".join(map(bytes.fromhex, sorted(digests))), np.uint8).reshape(-1, 32)
     # One metadata entry, because safetensors writes several in an order that varies from run to run.
     document = {"format_version": FORMAT_VERSION, "tool_version": __version__, **description}
     with replacing(path) as scratch:
@@ -62,9 +65,11 @@ def resolve(path: Path) -> Net:
     description = describe(path)
     with safe_open(path, "np") as file:
         hashes = frozenset(row.tobytes().hex() for row in file.get_tensor(_HASHES))
+        stored = file.keys()
+        looks = tuple(row.tobytes().hex() for row in file.get_tensor(_LOOKS)) if _LOOKS in stored else ()
     record, architecture = description["training"], description["architecture"]
     summary = {key: record[key] for key in ("objective", "unit", "units", "pattern")}
-    training = Training(summary, hashes, bool(record["holdout"]))
+    training = Training(summary, hashes, bool(record["holdout"]), looks)
     name = f"trained:{architecture['name']}"
     return Net(
         name,

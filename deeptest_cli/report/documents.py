@@ -53,6 +53,7 @@ def finding_document(finding: Finding) -> dict[str, Any]:
         "dim": finding.dim,
         "alpha": finding.options.alpha,
         "reject": finding.reject,
+        "fragile": finding.overturning is not None,
         "seed": finding.options.seed,
         **_groups(finding.grouping),
         "correction": finding.correction if finding.comparisons else None,

@@ -68,6 +68,7 @@ def paragraph(study: Study, finding: Finding, found: Explanation) -> str:
         f"P-values of the {len(finding.comparisons):,} comparisons were adjusted ({finding.correction})."
         * bool(finding.comparisons),
         f"The statistic was {result.statistic:.5g}, with p = {p_text(result.p_value, result.log10_p)}{floor}.",
+        *(f"Caution ({caution.code}): {caution.advice}" for caution in filter(None, [finding.overturning])),
         f"A ridge-regularised linear discriminant separated {' from '.join(found.grouping.names)} with a "
         "cross-validated "
         f"AUC of {effect.auc:.2f} (95% interval {effect.interval[0]:.2f} to {effect.interval[1]:.2f}).",

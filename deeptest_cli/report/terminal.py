@@ -1,5 +1,6 @@
 """Results in words: a sentence to act on, above the numbers to check."""
 
+import shlex
 from typing import TYPE_CHECKING
 
 from deeptest_cli.analyses.compare import Finding
@@ -40,6 +41,13 @@ def verdict(finding: Finding) -> str:
     if float(p_value) <= alpha and not finding.reject:
         p_value = f"{result.p_value:.6g}"
     numbers = f"{'adjusted ' * finding.per_column}p = {p_value}, α = {alpha:g}"
+    if caution := finding.overturning:
+        remedy = (
+            f"with {shlex.join(caution.remedy)} (p = {p_text(caution.p_value or 0)}); see the {caution.code} warning."
+        )
+        if finding.reject:
+            return f"This result is fragile: {subject(finding.grouping)} seem to differ ({numbers}), but not {remedy}"
+        return f"This result is fragile: {subject(finding.grouping)} do not seem to differ ({numbers}), but they do {remedy}"
     if finding.per_column:
         count, total = sum(found.reject for found in finding.comparisons), len(finding.comparisons)
         if count:
@@ -104,7 +112,9 @@ def comparison_rows(finding: Finding) -> list[list[str]]:
 
 def driver_text(finding: Finding) -> str | None:
     driver = finding.result.driver
-    return f"The strongest sign is {DRIVERS[driver]}." if driver and finding.reject else None
+    return (
+        f"The strongest sign is {DRIVERS[driver]}." if driver and finding.reject and not finding.overturning else None
+    )
 
 
 def _indented(rows: list[list[str]]) -> list[str]:

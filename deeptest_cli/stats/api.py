@@ -73,7 +73,7 @@ def two_sample_test(
     return replace(
         result,
         notes=result.notes + ((note,) if left_out else ()),
-        warnings=result.warnings + unequal_counts(found),
+        warnings=result.warnings + (unequal_counts(found, found.labels) if rows_per_unit == "all" else ()),
     )
 
 

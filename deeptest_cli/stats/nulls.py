@@ -154,7 +154,7 @@ def asymptotic_cautions(stat: str, relabeller: Relabeller, options: Options) -> 
             f"With {sizes.min():,} observations against {sizes.max():,}, small asymptotic p-values of {stat} "
             "come up too often; confirm with --null permutation."
         )
-        cautions += (Caution("lopsided", message),)
+        cautions += (Caution("lopsided", message, ("--null", "permutation")),)
     return cautions
 
 

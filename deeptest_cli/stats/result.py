@@ -1,5 +1,6 @@
 """What goes into a statistic and what comes out."""
 
+import shlex
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -23,6 +24,17 @@ class Caution:
     """The flags that deal with it."""
     p_value: float | None = None
     """What the command prints with those flags."""
+
+    @property
+    def advice(self) -> str:
+        """The remedy as a sentence, or ''."""
+        flags = shlex.join(self.remedy)
+        if self.p_value is not None:
+            return f"With {flags}, p = {self.p_value:.3g}."
+        return f"Pass {flags}." if self.remedy and " ".join(self.remedy) not in self.message else ""
+
+    def __str__(self) -> str:
+        return f"[{self.code}] {self.message} {self.advice}".rstrip()
 
 
 @dataclass(frozen=True)

@@ -30,6 +30,7 @@ JSON_ATTRIBUTES = (
     "listing_notes",
     "channel_names",
 )
+SAID = ("notes", "note_examples", "listing_notes")  # what was said of the files while they were embedded
 FLUSH_VALUES = 1 << 20
 
 

@@ -1,18 +1,36 @@
 """The groupings that a study asks for."""
 
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 
+from deeptest_cli.arrays import Array
 from deeptest_cli.errors import UserError, counted, some
 from deeptest_cli.stats.result import Caution
 from deeptest_cli.tables.facts import levels
 
+from .copies import surplus_rows
 from .grouping import Grouping
 from .planner import TooFew
 from .study import Study
 
 MOST_GROUPS = 50
+
+
+def planned(study: Study, by: str | None, names: list[str], labels: Array) -> Grouping:
+    """The grouping of these labels under the study's design."""
+    grouping = study.planner.grouping(by, names, labels)
+    if not study.request.drop_copies:
+        return grouping
+    surplus = surplus_rows(study, grouping)
+    note = "Found no copies to leave out."
+    if len(surplus):
+        labels = labels.copy()
+        labels[surplus] = -2
+        grouping = study.planner.grouping(by, names, labels)
+        note = f"Left out {counted(len(surplus), 'row')} as copies: {some(map(study.columns.label, surplus), 3)}."
+    return replace(grouping, notes=(*grouping.notes, note))
 
 
 def grouping_of(study: Study, by: str | None = None) -> Grouping:
@@ -24,7 +42,7 @@ def grouping_of(study: Study, by: str | None = None) -> Grouping:
         for found in study.sets:
             seen[found.name] += 1
             names.append(found.name + (f" ({seen[found.name]})" if seen[found.name] > 1 else ""))
-        return study.planner.grouping(None, names, study.columns.set_of_row)
+        return planned(study, None, names, study.columns.set_of_row)
     names, labels = levels.split(study.columns, by, study.request.levels, study.request.cut)
     if len(names) > MOST_GROUPS:
         raise UserError(
@@ -34,7 +52,7 @@ def grouping_of(study: Study, by: str | None = None) -> Grouping:
     if len(names) < 2:
         problem = f"column {by} has {f'only the value {names[0]}' if names else 'no value for any row'}."
         raise TooFew(problem, "A test needs two groups.", [])
-    return study.planner.grouping(by, names, labels)
+    return planned(study, by, names, labels)
 
 
 def subset(study: Study, grouping: Grouping, wanted: list[int]) -> Grouping:
@@ -53,7 +71,7 @@ def _without_rare_levels(study: Study, by: str) -> Grouping | None:
     while len(wanted) > 1:
         places = np.array([*(wanted.index(name) if name in wanted else -2 for name in names), -1])
         try:
-            return study.planner.grouping(by, wanted, places[labels])
+            return planned(study, by, wanted, places[labels])
         except TooFew as error:
             wanted = [name for label, name in enumerate(wanted) if label not in error.labels]
     return None

@@ -218,24 +218,28 @@ class Planner:
     def _averaged(self, grouping: Grouping) -> Grouping:
         assert grouping.units is not None
         lottery = self._request.options.rng("units").random(len(grouping.rows))
-        means = observations(grouping.row_labels, grouping.units, grouping.strata, self._request.rows_per_unit, lottery)
+        means = observations(
+            grouping.row_labels, grouping.units, grouping.strata, self._request.rows_per_unit, lottery, grouping.numbers
+        )
         used, left_out = np.bincount(means.cells), len(grouping.rows) - len(means.rows)
         each = counted(int(used[0]), "row") if used.min() == used.max() else f"{used.min():,} to {used.max():,} rows"
         note = f"Each observation is the mean of {each} of one {grouping.unit}."
         if left_out:
-            note += f" To keep the counts equal, {counted(left_out, 'row')} were left out, by seed"
+            why = "To keep the counts equal" if self._request.rows_per_unit else "Since the counts follow the groups"
+            note += f" {why}, {counted(left_out, 'row')} were left out, by seed"
             note += f", with {counted(means.dropped, 'unit')} that had too few." if means.dropped else "."
         leaders = means.rows[np.unique(means.cells, return_index=True)[1]]
         if shared := int(np.sum(np.bincount(grouping.units[leaders]) > 1)):
             note += f" Units that are in several groups ({shared:,}) are compared with themselves."
-        return replace(
+        grouping = replace(
             grouping,
             means=means,
             strata=means.strata,
             covariates=None if grouping.covariates is None else means.average(grouping.covariates),
             notes=(*grouping.notes, note),
-            cautions=grouping.cautions + unequal_counts(means),
         )
+        unequal = unequal_counts(means, grouping.halves) if self._request.rows_per_unit == "all" else ()
+        return replace(grouping, cautions=grouping.cautions + unequal)
 
 
 class TooFew(UserError):

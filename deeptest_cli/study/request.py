@@ -42,8 +42,8 @@ class Request:
         if unknown := set(self.allow) - {"recipe", "leakage"}:
             raise UserError(f"there is no --allow {min(unknown)}.", "Give recipe or leakage.")
         quota = self.rows_per_unit
-        if quota not in (None, "all") and not (isinstance(quota, int) and quota > 0):
-            raise UserError(f"--rows-per-unit {quota} is not a count.", "Give a positive whole number, or 'all'.")
+        if quota not in (None, "all", "min") and not (isinstance(quota, int) and quota > 0):
+            raise UserError(f"--rows-per-unit {quota} is not a count.", "Give a positive whole number, 'min' or 'all'.")
 
     @property
     def stats(self) -> tuple[str, ...]:

@@ -94,7 +94,7 @@ def identifier(name: str, parts: list[Array], first: bool, among_counts: bool, i
 
 
 def _distinct(values: Array) -> bool:
-    return len(np.unique(values)) == len(values) and values.min(initial=0) >= 0
+    return len(np.unique(values)) == len(values) and bool(values.min(initial=0) >= 0)
 
 
 def _counts_up(values: Array) -> bool:
@@ -105,7 +105,7 @@ def _counts_up(values: Array) -> bool:
 def _rises(parts: list[Array]) -> bool:
     """Row numbers that a filter left gaps in. Measurements do that by chance once in 9! tables."""
     steps = np.concatenate([np.diff(part) for part in parts])
-    return len(steps) >= 8 and np.sum(steps <= 0) <= len(steps) // 20 and not (steps == 0).any()
+    return len(steps) >= 8 and int(np.sum(steps <= 0)) <= len(steps) // 20 and not (steps == 0).any()
 
 
 def _issued(values: Array, among_counts: bool) -> bool:

@@ -16,7 +16,7 @@ from . import gaps
 from .conventions import convention
 from .frame import Frame, as_text
 from .identifiers import IDENTIFIER, ROW_NUMBERS, identifier, names_rows
-from .matrices import picked
+from .matrices import Picked, picked
 from .not_samples import check_not_pairwise, check_upright
 from .roles import HEAD_ROWS, IN_DESIGN, TEXT, Roles, head_of, matching, set_aside
 
@@ -194,14 +194,22 @@ def _as_set(frame: Frame, reasons: Mapping[str, str], dropped: Mapping[str, str]
     )
     if mended.pattern is None:
         return whole
-    keep = mended.keep
-    found = replace(whole, gaps=Gaps(replace(whole, features=mended.pattern, column_names=(), views={}), keep))
-    if keep is None:
+    found = replace(whole, gaps=Gaps(replace(whole, features=mended.pattern, column_names=(), views={}), mended.keep))
+    if mended.keep is None:
         return found
+    return replace(with_rows(found, mended.keep), features=picked(frame.numbers, mended.places, mended.keep))
+
+
+def with_rows(whole: FeatureSet, keep: Array) -> FeatureSet:
+    """The set with these ascending rows only."""
     return replace(
-        found,
-        features=picked(frame.numbers, mended.places, keep),
-        read_ids=(lambda: whole.ids[keep]) if whole.read_ids else None,
-        meta=LazyColumns({name: partial(lambda name: whole.meta[name][keep], name) for name in facts}),
-        views={name: picked(view, np.arange(view.shape[1]), keep) for name, view in frame.views.items()},
+        whole,
+        features=Picked(whole.features, np.arange(whole.dim), keep),
+        read_ids=partial(_taken, whole.read_ids, keep) if whole.read_ids else None,
+        meta=LazyColumns({name: partial(_taken, partial(whole.meta.__getitem__, name), keep) for name in whole.meta}),
+        views={name: Picked(view, np.arange(view.shape[1]), keep) for name, view in whole.views.items()},
     )
+
+
+def _taken(read: Callable[[], Array], keep: Array) -> Array:
+    return read()[keep]

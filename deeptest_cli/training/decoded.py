@@ -2,7 +2,7 @@
 
 import tempfile
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Any
 
@@ -36,6 +36,8 @@ class Decoded:
     """Of each item's file, or of its features where they have no file."""
     aliases: list[str]
     """A second hash of each item, which finds its features in a file without metadata."""
+    looks: list[str] = field(default_factory=list)
+    """Each image's look, which finds it again after it was saved anew."""
 
     def __getitem__(self, item: int) -> Array:
         return self.values[self.offsets[item] : self.offsets[item + 1]]
@@ -72,8 +74,7 @@ def _copy_rows(corpus: Corpus, file: IO[bytes]) -> Decoded:
     return Decoded(corpus, _mapped(file, np.float32), np.arange(len(aliases) + 1) * rows.shape[1], hashes, aliases)
 
 
-def _blocks(kind: str, path: Path, preprocessing: dict[str, Any]) -> Iterator[Array]:
-    decoded = decode(kind, path, preprocessing)
+def _blocks(kind: str, decoded: Any, preprocessing: dict[str, Any]) -> Iterator[Array]:
     if kind != "audio":
         yield still_pieces(decoded, preprocessing)[0].values.astype(np.float16)
     elif preprocessing["am"]:
@@ -88,9 +89,12 @@ def _decode_files(
 ) -> Decoded:
     dtype = np.float32 if corpus.kind == "audio" else np.float16
 
+    looks: dict[Path, str] = {}
+
     def start(path: Path) -> tuple[str, Any]:
         try:
-            blocks = _blocks(corpus.kind, path, preprocessing)
+            decoded = decode(corpus.kind, path, preprocessing)
+            looks[path], blocks = decoded.meta.get("look", ""), _blocks(corpus.kind, decoded, preprocessing)
             # A recording may be hours long, so it is decoded while it is written.
             return content_hash(path), blocks if corpus.kind == "audio" else list(blocks)
         except Unreadable as error:
@@ -120,4 +124,11 @@ def _decode_files(
         events.warn(
             f"Skipped {counted(len(skipped), 'unreadable file')}: {', '.join(entry['id'] for entry in skipped)}."
         )
-    return Decoded(corpus.select(np.array(kept)), _mapped(file, dtype), np.array(offsets), hashes, hashes)
+    return Decoded(
+        corpus.select(np.array(kept)),
+        _mapped(file, dtype),
+        np.array(offsets),
+        hashes,
+        hashes,
+        [looks[paths[item]] for item in kept],
+    )

@@ -18,6 +18,10 @@ class TableFlags:
     pattern: Annotated[
         str | None, flag("Named groups, searched in each id, become columns.", panel=GROUPS, metavar="REGEX")
     ] = None
+    na_value: Annotated[
+        list[str] | None,
+        flag("This value means missing, as in age=999. Repeatable.", panel=GROUPS, metavar="COLUMN=VALUE"),
+    ] = None
     levels: Annotated[list[str] | None, flag("Keep only these groups, in this order.", panel=GROUPS, metavar="A,B")] = (
         None
     )
@@ -44,7 +48,11 @@ class StudyFlags(TableFlags, _Split):
     cut: Annotated[str | None, flag("Split a numeric --by column in two.", panel=GROUPS, metavar="median|N")] = None
     rows_per_unit: Annotated[
         str | None,
-        flag("Rows drawn from each unit. Default: the smallest count.", panel=DESIGN, metavar="K|all"),
+        flag(
+            "Rows from each unit. Default: all, or min if the counts follow the groups.",
+            panel=DESIGN,
+            metavar="K|min|all",
+        ),
     ] = None
     strata: Annotated[
         list[str] | None,

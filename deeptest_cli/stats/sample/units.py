@@ -6,6 +6,7 @@ import numpy as np
 
 from deeptest_cli.stats.result import Array, Caution, InputError
 
+from .counts import counts_follow
 from .design import codes_of, sums_by
 from .rows import Rows, slices, take
 
@@ -58,27 +59,36 @@ def _sums(part: Rows, rows: Array, cells: Array) -> tuple[Array, Array]:
 
 
 def observations(
-    labels: Array, units: Array, strata: Array | None, rows_per_unit: int | str | None, lottery: Array
+    labels: Array,
+    units: Array,
+    strata: Array | None,
+    rows_per_unit: int | str | None,
+    lottery: Array,
+    numbers: Array | None = None,
 ) -> Observations:
     """Choose the rows of each unit, and the stratum in which it may change group.
 
-    Means of few rows scatter more than means of many, so each unit gives the same number: the smallest
-    count, or `rows_per_unit`; "all" lifts that. The rows with the lowest `lottery` numbers are taken.
-    A unit that is in several groups is a stratum of its own.
+    Means of few rows scatter more than means of many. So where the counts follow the groups, each unit gives the
+    smallest count; "min", "all" or a number say otherwise. The rows with the lowest `lottery` numbers are taken.
+    A unit that is in several groups is a stratum of its own. For a trend, `numbers` has each label's number.
     """
+    if rows_per_unit is None:
+        found = observations(labels, units, strata, "all", lottery)
+        if not counts_follow(found.counts, found.labels if numbers is None else numbers[found.labels], found.strata):
+            return found
     units = codes_of(units)
     cells = codes_of(units * (labels.max() + 1) + labels)
     counts = np.bincount(cells)
     if rows_per_unit == "all":
         keep = np.ones(len(cells), bool)
-    elif rows_per_unit is None or (isinstance(rows_per_unit, int | np.integer) and rows_per_unit > 0):
-        quota = rows_per_unit or counts.min()
+    elif rows_per_unit in (None, "min") or (isinstance(rows_per_unit, int | np.integer) and rows_per_unit > 0):
+        quota = counts.min() if rows_per_unit in (None, "min") else int(rows_per_unit or 0)
         order = np.lexsort((lottery, cells))
         place = np.empty(len(cells), np.intp)
         place[order] = np.arange(len(cells)) - (np.cumsum(counts) - counts)[cells[order]]
         keep = (place < quota) & (counts[cells] >= quota)
     else:
-        raise InputError(f"the rows per unit are a positive whole number or 'all', not {rows_per_unit!r}.")
+        raise InputError(f"the rows per unit are a positive whole number, 'min' or 'all', not {rows_per_unit!r}.")
     rows = np.flatnonzero(keep)
     if not len(rows):
         raise InputError(f"no unit has {rows_per_unit} rows; the most is {counts.max()}. Ask for fewer.")
@@ -96,15 +106,15 @@ def observations(
     return Observations(rows, new_cells, labels[leaders], new_strata, counts[kept], len(counts) - len(kept))
 
 
-def unequal_counts(found: Observations) -> tuple[Caution, ...]:
-    """The `confound` warning, if one group's means rest on clearly fewer rows than another's."""
+def unequal_counts(found: Observations, labels: Array) -> tuple[Caution, ...]:
+    """The `confound` warning under "all", if one group's means rest on clearly fewer rows than another's."""
     used = np.bincount(found.cells)
     # The variance of a mean goes with 1/count, so the harmonic mean is the count that matters.
-    typical = [1 / np.mean(1 / used[found.labels == group]) for group in np.unique(found.labels)]
+    typical = [1 / np.mean(1 / used[labels == group]) for group in np.unique(labels)]
     if max(typical) <= 1.1 * min(typical):
         return ()
     message = (
         f"Units have about {max(typical):.1f} rows in one group and {min(typical):.1f} in another, which alone "
         "can look like a difference; leave out --rows-per-unit all."
     )
-    return (Caution("confound", message),)
+    return (Caution("confound", message, ("--rows-per-unit", "min")),)

@@ -20,6 +20,7 @@ from deeptest_cli.tables.frame import as_text
 from deeptest_cli.tables.numbers import Ambiguous, decimal_mark, is_missing, parse
 
 from . import matching
+from .names import FROM_PATH
 from .table import Table, read_table
 
 BIDS_ENTITIES = ("sub", "ses", "task", "acq", "run", "rec", "echo", "space")
@@ -31,6 +32,8 @@ class Sources:
     """From Python, it may be a DataFrame."""
     id_column: str | None = None
     pattern: str | None = None
+    na_value: tuple[str, ...] = ()
+    """Each is COLUMN=VALUE."""
 
 
 def table_of(sources: Sources) -> Table | None:
@@ -42,6 +45,14 @@ def table_of(sources: Sources) -> Table | None:
 
 def _text(values: Sequence[object] | Array) -> Array:
     return np.array(values, object)
+
+
+def _blanked(make: Callable[[], Array], value: str) -> Array:
+    distinct, codes = levels_of(make())
+    number = parse(value, ".")
+    return _text(
+        ["" if cell == value or (number is not None and parse(cell, ".") == number) else cell for cell in distinct]
+    )[codes]
 
 
 class Columns:
@@ -57,17 +68,27 @@ class Columns:
         makers: dict[str, Callable[[], Array]] = {
             "set": lambda: _text([found.name for found in sets])[self.set_of_row],
             "file": lambda: self.files,
-            "folder": lambda: _text([file.rpartition("/")[0] for file in self.files]),
+            **{name: partial(self._from_path, name, slice(None)) for name in FROM_PATH},
             **{name: partial(self._search, rf"(?:^|[/_]){name}-([a-zA-Z0-9]+)", 1) for name in BIDS_ENTITIES},
             **{name: partial(self._recorded, name) for found in sets for name in found.meta if name != "file"},
         }
         if any("width" in found.meta and found.recipe for found in sets):
             makers["size"] = lambda: self["width"] + "x" + self["height"]
-        makers |= self._pattern_columns(sources.pattern)
+        patterned = self._pattern_columns(sources.pattern)
+        makers |= patterned
         self._own = LazyColumns(makers)
         self.match = self._join(sources.id_column)
         if self.table:
             makers = makers | {name: partial(self._from_table, name) for name in self.table.columns}
+        self._all = LazyColumns(makers)
+        self.given = [*(table.columns if table else ()), *patterned, *(name for found in sets for name in found.meta)]
+        """The columns that do not come from the path alone."""
+        for entry in sources.na_value:
+            name, equals, value = entry.rpartition("=")
+            if not equals:
+                raise UserError(f"--na-value {entry} names no column.", "Write it as in --na-value age=999.")
+            name = self.spelled(name)
+            makers[name] = partial(_blanked, makers[name], value)
         self._all = LazyColumns(makers)
 
     @cached_property
@@ -84,9 +105,27 @@ class Columns:
         name = self.ids[row] if found.read_ids else f"row {self.ids[row]}"
         return f"{name} of {found.name}" if len(self.sets) > 1 else name
 
+    def at(self, name: str, rows: Array) -> Array:
+        """A column's values in some ascending rows, without making text of all the others."""
+        if name in FROM_PATH and name not in self.given:
+            return self._from_path(name, rows)
+        if (
+            self.size <= len(rows) * 10
+            or (self.table and name in self.table.columns)
+            or not all(name in found.meta for found in self.sets)
+        ):
+            return self[name][rows]
+        starts = np.cumsum([0, *(found.size for found in self.sets)])
+        parts = (found.meta[name][rows[self.set_of_row[rows] == at] - starts[at]] for at, found in enumerate(self.sets))
+        return np.concatenate(list(map(as_text, parts)))
+
+    def _from_path(self, name: str, rows: Array | slice) -> Array:
+        return _text(list(map(FROM_PATH[name], self.files[rows])))
+
     @property
-    def names(self) -> list[str]:
-        return list(self._all)
+    def _listed(self) -> list[str]:
+        """The columns that are not the table's, without those that any path has."""
+        return [name for name in self._own if name == "folder" or name in self.given or name not in FROM_PATH]
 
     def __contains__(self, name: str) -> bool:
         return name in self._all
@@ -107,7 +146,7 @@ class Columns:
             return alike[0]
         names = [
             *(self.table.columns if self.table else ()),
-            *(key for key in self._own if key not in BIDS_ENTITIES),
+            *(key for key in self._listed if key not in BIDS_ENTITIES),
         ]
         close = difflib.get_close_matches(name, names, 1)
         hint = f"Did you mean {close[0]}? " if close else ""
@@ -134,7 +173,7 @@ class Columns:
         """The columns that names or globs such as 'rs*' stand for, each once."""
         found: list[str] = []
         for name in names:
-            among: Iterable[str] = () if name in self._all else (self.table.columns if self.table else self._own)
+            among: Iterable[str] = () if name in self._all else (self.table.columns if self.table else self._listed)
             found += [known for known in among if fnmatchcase(known, name)] or [self.spelled(name)]
         return list(dict.fromkeys(found))
 
@@ -202,7 +241,8 @@ class Columns:
         elif match is None:
             roots = [found.attributes.get("root") or "" for found in self.sets]
             keys = list(map(matching.keys_of, self.ids, self.files, (roots[index] for index in self.set_of_row)))
-            shared = {name: self._own[name] for name in self.table.columns if name in self._own}
+            unnamed = set(FROM_PATH) - {"folder"} - {name for found in self.sets for name in found.meta}
+            shared = {name: self._own[name] for name in self.table.columns if name in self._own and name not in unnamed}
             match = matching.by_id(self.table, keys, wanted, shared)
         self.notes += [*self.table.notes, *filter(None, [match.note])]
         return match

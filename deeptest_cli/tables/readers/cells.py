@@ -9,7 +9,7 @@ from deeptest_cli.arrays import Array
 from deeptest_cli.tables.numbers import is_missing, parse
 
 SAMPLE = 400
-_NUMBER_LIKE = re.compile(r"[-+($€£<>]*[\d.,]+ ?(%|\)|[a-zµ€]{1,2})?")
+_NUMBER_LIKE = re.compile(r"(?!\d+\.\d\d?\.\d+$)[-+($€£<>]*[\d.,]+ ?(%|\)|[a-zµ€]{1,2})?")
 _WRAPPING = re.compile(r"np\.float\d+|array|tensor|dtype=[\w.]+|device='[^']*'|^c(?=\()")
 _SEPARATORS = str.maketrans("[](){},;|", " " * 9)
 _LOOKS_LISTED = re.compile(r"(array|tensor|c)?[\[({\s]*(np\.float\d+\()?([-+]?[\d.]+(e[-+]?\d+)?|nan)\)?[,;|\s]", re.I)

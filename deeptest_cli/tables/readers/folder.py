@@ -91,6 +91,7 @@ def read_folder(name: str, root: Path, files: Sequence[str], read: Read) -> Fram
     of_rows = np.repeat(np.array(files, object), sizes)
     spelled = dict.fromkeys(title for own in facts for title in own if title not in text)
     kept = {key: first.attributes[key] for key in ("recipe", "training") if key in first.attributes}
+    kept["notes"] = dict(sum((Counter(frame.attributes.get("notes", {})) for frame in frames), Counter()))
     return Frame(
         name,
         numbers,

@@ -1,0 +1,15 @@
+"""Recordings, as a stream of mono blocks, so that an hour takes no more memory than a second."""
+
+from pathlib import Path
+
+from ..contract import ReadOptions, decoding, head_of
+from . import aac, sndfile
+from .sound import Sound
+
+
+def read(path: Path, options: ReadOptions) -> Sound:
+    head = head_of(path)
+    with decoding("audio"):
+        # libsndfile goes first: ffmpeg reads big-endian WAV as little-endian, without an error.
+        is_aac = head[4:8] == b"ftyp" or head[:2] in (b"\xff\xf1", b"\xff\xf9")
+        return aac.read(path) if is_aac or path.suffix.lower() == ".aac" else sndfile.read(path, head)

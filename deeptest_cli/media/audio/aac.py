@@ -1,0 +1,42 @@
+"""M4A and bare AAC, through ffmpeg."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from deeptest_cli.arrays import Array
+from deeptest_cli.errors import missing_extra
+
+from ..contract import Unreadable, head_of
+from .sound import Sound
+
+
+def read(path: Path) -> Sound:
+    try:
+        import av
+    except ImportError:
+        raise Unreadable(missing_extra("m4a", "reading M4A")) from None
+
+    def container(file: Any) -> Any:
+        # Naming the demuxer keeps ffmpeg from following a playlist to other files or hosts.
+        return av.open(file, format="mp4" if head_of(path)[4:8] == b"ftyp" else "aac")
+
+    with path.open("rb") as file, container(file) as opened:
+        if not opened.streams.audio:
+            raise Unreadable("it holds no audio stream")
+        stream = opened.streams.audio[0]
+        seconds = float((stream.duration or 0) * stream.time_base)
+        rate, channels, packets = stream.rate, stream.channels, stream.frames
+
+    def source() -> Iterator[tuple[int, Array]]:
+        total = 0
+        planar = av.AudioResampler(format="fltp", rate=rate)
+        with path.open("rb") as file, container(file) as opened:
+            for frame in opened.decode(audio=0):
+                for converted in planar.resample(frame):
+                    total += converted.samples
+                    yield rate, converted.to_ndarray().T
+        if packets and total < seconds * rate - 8192:
+            raise Unreadable(f"the file is truncated: {total / rate:.1f} of {seconds:.1f} seconds are there")
+
+    return Sound(source, {"format": "M4A", "sample_rate": rate, "channels": channels, "duration": seconds})

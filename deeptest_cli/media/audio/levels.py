@@ -1,0 +1,82 @@
+"""What is measured while a recording streams by: its level, its padding, and the energy that reading loses."""
+
+import numpy as np
+
+from deeptest_cli.arrays import Array
+
+from ..contract import Meta
+
+SILENCE_DB = -150.0  # below one step of 24-bit sound
+DITHER_POWER = 1e-9  # -90 dB, one step of 16-bit sound: anything fainter has nothing to lose
+CANCELLED = (
+    "The channels are in opposite phase, so averaging them cancelled most of the sound "
+    "(save one channel alone, or invert the other)"
+)
+TOO_HIGH = (
+    "Most of the sound's energy is above {:g} kHz, which the network does not hear "
+    "(slow all the recordings down by one factor, by saving their samples with a lower sample rate)"
+)
+
+
+class _Energy:
+    """Sums over time, so that stretches at different rates add up."""
+
+    def __init__(self) -> None:
+        self.seconds = self.total = self.squares = self.varying = 0.0
+
+    def add(self, samples: Array, rate: int) -> None:
+        if len(samples):
+            values = samples.astype(float)
+            total, squares = float(values.sum()), float(np.einsum("i,i", values, values))
+            self.seconds += len(values) / rate
+            self.total += total / rate
+            self.squares += squares / rate
+            # An offset survives both the mix and the resampling, and would hide what they lose.
+            self.varying += (squares - total**2 / len(values)) / rate
+
+
+class Levels:
+    """One pass over a recording, on its way to a network that takes `rate`."""
+
+    def __init__(self, rate: int) -> None:
+        self._rate = rate
+        self._channels, self._mix, self._heard = _Energy(), _Energy(), _Energy()
+        self._frames = self._leading = self._trailing = 0
+        self._downsampled = False
+
+    @property
+    def seconds(self) -> float:
+        return self._mix.seconds
+
+    def add_stored(self, block: Array, mono: Array, rate: int) -> None:
+        self._mix.add(mono, rate)
+        self._downsampled |= rate > self._rate
+        # Each channel's share of the mix. Their energies add up to the mix's if the channels are unrelated,
+        # so neither a silent channel nor many microphones look like cancellation.
+        sounding = np.zeros(len(block), bool)
+        for channel in block.T:
+            self._channels.add(channel / block.shape[1], rate)
+            sounding |= channel != 0
+        if self._leading == self._frames:
+            self._leading += int(sounding.argmax()) if sounding.any() else len(block)
+        self._trailing = int(sounding[::-1].argmax()) if sounding.any() else self._trailing + len(block)
+        self._frames += len(block)
+
+    def add_heard(self, samples: Array) -> None:
+        self._heard.add(samples, self._rate)
+
+    def meta(self) -> Meta:
+        rms = (self._mix.squares / self.seconds) ** 0.5
+        return {
+            "dc_offset": min(abs(self._mix.total) / self.seconds / rms, 1.0) if rms else 0.0,
+            "loudness": max(20 * float(np.log10(rms)), SILENCE_DB) if rms else SILENCE_DB,
+            "zero_padding": min((self._leading + self._trailing) / self._frames, 1.0),
+        }
+
+    def notes(self) -> list[str]:
+        if self._lost(self._channels, self._mix):
+            return [CANCELLED]
+        return [TOO_HIGH.format(self._rate / 2000)] if self._downsampled and self._lost(self._mix, self._heard) else []
+
+    def _lost(self, before: _Energy, after: _Energy) -> bool:
+        return before.varying > DITHER_POWER * self.seconds and after.varying < before.varying / 2

@@ -1,0 +1,30 @@
+"""Whether the units' numbers of rows follow the groups. If they do not, a unit's count is part of what is permuted."""
+
+import numpy as np
+
+from deeptest_cli.stats.engine import run
+from deeptest_cli.stats.result import Array, InputError, Options
+
+from .design import Design, codes_of
+from .pool import Pool
+
+# Lax on purpose: a difference in counts that the features could show is then seen here first.
+LEVEL = 0.15
+MOST_UNITS = 4000
+
+
+def counts_follow(counts: Array, labels: Array, strata: Array) -> bool:
+    """A permutation test on what the scatter of a mean goes with, 1/count, and on the counts' ranks."""
+    if counts.min() == counts.max():
+        return False
+    codes = codes_of(counts)
+    tally = np.bincount(codes)
+    columns = np.column_stack([1 / counts, (np.cumsum(tally) - tally / 2)[codes]])
+    columns /= columns.std(axis=0)
+    pool = Pool(columns, Design(len(counts), strata))
+    options = Options("permutation", 999 if len(counts) <= MOST_UNITS else 99, alpha=LEVEL)
+    try:
+        result = run("dmmd", pool, labels, options)
+    except InputError:
+        return True
+    return result.p_value <= LEVEL or result.at_floor

@@ -1,0 +1,121 @@
+"""Copies and near-copies among a grouping's observations, and which of them `--drop-copies` leaves out."""
+
+import numpy as np
+
+from deeptest_cli.arrays import Array
+from deeptest_cli.media.look import MOST_DIFFERENT, differing_bits, signs_of
+from deeptest_cli.stats.sample import copies
+from deeptest_cli.stats.sample.copies import Pairs, clusters, first_alike, union
+from deeptest_cli.stats.sample.rows import take
+
+from .grouping import Grouping
+from .pools import unscaled
+from .study import Study
+
+MOST_HASHES = 200_000  # past this, equal files are found by their equal features alone
+LOOKS_AT_ONCE = 1500
+LOOK_SHARE = 0.4  # of the bits in which a picture differs from its tenth neighbour
+
+
+def equal_rows(study: Study, grouping: Grouping) -> Pairs:
+    """Places among the grouping's rows: each copy, after the first row that it equals."""
+    rows, chosen = grouping.rows, take(study.rows, grouping.rows)
+    places = originals = np.arange(len(rows))
+    if not _differ_in_a_few_columns(study, rows):
+        originals = copies.first_equal(chosen)
+    if (originals != places).any() and not study.sets[0].recipe and copies.equal_by_chance(chosen):
+        originals = places
+    if len(rows) <= MOST_HASHES and all("content_hash" in found.meta and not found.windowed for found in study.sets):
+        originals = np.minimum(originals, first_alike(study.columns["content_hash"][rows].astype(str)))
+    owners = grouping.observation_of_row
+    pairs = Pairs(originals, places, np.ones(len(rows), bool))
+    return pairs.where((owners != owners[originals]) & (owners >= 0))
+
+
+def _differ_in_a_few_columns(study: Study, rows: Array) -> bool:
+    """For a store by columns, whose rows are costly to read."""
+    places, prints = np.unique(np.linspace(0, study.rows.shape[1] - 1, 8).astype(int)), []
+    for part in study.rows.parts:
+        if not hasattr(part, "by_columns") or (values := part.by_columns(places)) is None:
+            return False
+        prints.append(sum(column * weight for column, weight in zip(values.T, np.sqrt(places + 2.0), strict=True)))
+    return len(np.unique(np.concatenate(prints)[rows])) == len(rows)
+
+
+def near_observations(study: Study, grouping: Grouping, everywhere: bool) -> Pairs:
+    """By their features, and by the pictures' looks. Partners that the design ties together are no fault."""
+    pairs = copies.near_pairs(unscaled(study, grouping), not study.sets[0].recipe, everywhere)
+    single = len(grouping.rows) == len(grouping.labels)
+    if single and all("look" in found.meta for found in study.sets):
+        pairs = union(
+            _alike_looks(
+                study.columns.at("look", np.sort(grouping.leaders))[np.argsort(np.argsort(grouping.leaders))],
+                everywhere,
+            ),
+            pairs,
+        )
+    return pairs.where(~partners(study, grouping, pairs))
+
+
+def partners(study: Study, grouping: Grouping, pairs: Pairs) -> Array:
+    """Which pairs of observations are one unit, or one declared pair."""
+    design = grouping.design
+    strata = design.strata[pairs.first]
+    tied = (strata == design.strata[pairs.second]) & design.stratified
+    if grouping.units is not None:
+        units = grouping.units[np.searchsorted(grouping.rows, grouping.leaders)]
+        return (units[pairs.first] == units[pairs.second]) | (tied & (design.stratum_sizes[strata] == 2))
+    return tied & ((design.stratum_sizes[strata] <= max(len(grouping.side_names), 2)) | study.request.paired)
+
+
+def _alike_looks(looks: Array, everywhere: bool) -> Pairs:
+    """Sorting by the coarsest bits that mirroring keeps brings most copies into one block."""
+    signs, found = signs_of(looks), []
+    coarse = signs[:, 0:8:2, 0:8:2].reshape(len(signs), -1)
+    rng = np.random.default_rng(0)
+    for _ in range(copies.TREES if everywhere and len(signs) > LOOKS_AT_ONCE else 1):
+        order = np.lexsort(coarse.T[rng.permutation(coarse.shape[1])])
+        blocks = np.array_split(order, -(-len(order) // LOOKS_AT_ONCE))
+        for block in blocks if everywhere else blocks[:: len(blocks) // 3 + 1]:
+            bits = differing_bits(signs[block], signs[block])
+            np.fill_diagonal(bits, np.inf)
+            far = min(copies.NEIGHBOUR, len(block) - 2)
+            first, second = np.nonzero(np.triu(bits <= MOST_DIFFERENT))
+            near = np.unique(np.r_[first, second])
+            usual = np.zeros(len(block))
+            usual[near] = np.partition(bits[near], far, axis=1)[:, far]
+            alike = bits[first, second] <= LOOK_SHARE * np.minimum(usual[first], usual[second])
+            found.append(Pairs(block[first], block[second], alike).where(alike))
+    return union(*found)
+
+
+def surplus_rows(study: Study, grouping: Grouping) -> Array:
+    """The rows of the sets to leave out, so that one of each cluster stays. Chance decides the group that keeps it."""
+    rng, owners = study.request.options.rng("copies"), grouping.observation_of_row
+    design = grouping.design
+    # Partners draw one lot, so that a pair stays or goes whole.
+    lots = rng.random(len(design.stratum_sizes))[design.strata] if study.request.paired else rng.random(design.size)
+    pairs = near_observations(study, grouping, everywhere=True)
+    equal = equal_rows(study, grouping)
+    equal = equal.where(~partners(study, grouping, equal.among(owners)))
+    if grouping.means is None:
+        pairs, equal = union(pairs, equal), union()
+    # Within its group, the largest picture of a cluster is most likely the original.
+    pictured = grouping.means is None and all("look" in found.meta for found in study.sets)
+    sizes = np.concatenate([found.meta["width"] for found in study.sets])[grouping.rows] if pictured else lots * 0
+    gone = _surplus(clusters(design.size, pairs), grouping.labels, lots, sizes)[owners] & (owners >= 0)
+    row_lots = np.where(gone, np.inf, rng.random(len(owners)))
+    gone |= _surplus(clusters(len(owners), equal), grouping.row_labels, row_lots, -row_lots)
+    return grouping.rows[gone]
+
+
+def _surplus(cluster: Array, labels: Array, lots: Array, sizes: Array) -> Array:
+    def firsts(order: Array) -> Array:
+        return order[np.flatnonzero(np.diff(cluster[order], prepend=-1))]
+
+    group_of_cluster = np.zeros(len(cluster), np.intp)
+    winners = firsts(np.lexsort((lots, cluster)))
+    group_of_cluster[cluster[winners]] = labels[winners]
+    surplus = np.ones(len(cluster), bool)
+    surplus[firsts(np.lexsort((lots, -sizes, labels != group_of_cluster[cluster], cluster)))] = False
+    return surplus
