@@ -18,7 +18,9 @@ def _jpeg(image: Image.Image, quality: int) -> Image.Image:
 
 
 def _values(change: Callable[[Array, Generator], Array]) -> Callable[[Image.Image, Generator], Image.Image]:
-    return lambda image, rng: Image.fromarray(np.clip(change(np.asarray(image, float), rng), 0, 255).round().astype("u1"))
+    return lambda image, rng: Image.fromarray(
+        np.clip(change(np.asarray(image, float), rng), 0, 255).round().astype("u1")
+    )
 
 
 def _resampled(image: Image.Image, share: float) -> Image.Image:

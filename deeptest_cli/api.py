@@ -82,6 +82,8 @@ def embed(
 def compare(
     *sets: Any,
     by: Names = None,
+    trend: Names = None,
+    margin: float | None = None,
     table: Any = None,
     unit: str | None = None,
     strata: Names = None,
@@ -98,6 +100,10 @@ def compare(
         Folders, embedding files, feature files, or rows in memory.
     by : str or list of str, optional
         The column that splits the rows into groups. Several give a test each.
+    trend : str or list of str, optional
+        In place of `by`: a column of numbers that the features may change with.
+    margin : float, optional
+        Also test whether the means are closer than this many standard deviations.
     table : path or DataFrame, optional
         Facts about the files or subjects, joined by id.
     unit : str, optional
@@ -132,7 +138,8 @@ def compare(
     from deeptest_cli.study.request import Request
 
     events = events or PythonWarnings()
-    keywords = {"by": by, "table": table, "unit": unit, "strata": strata, "adjust": adjust, "stat": stat, **flags}
+    keywords = {"by": by, "trend": trend, "margin": margin, "table": table, "unit": unit, "strata": strata}
+    keywords |= {"adjust": adjust, "stat": stat, **flags}
     with _as_value_errors():
         load = Loader(sets, events).study
         finding = comparing.compare(load(with_keywords(Request(), keywords)), events, load)

@@ -13,7 +13,8 @@ from deeptest_cli.keywords import with_keywords
 from deeptest_cli.nets.hub import Unavailable
 from deeptest_cli.study.request import Request
 
-from .compare import Finding, compare
+from .compare import compare
+from .finding import Finding
 from .loading import Loader
 
 SIZE = 40

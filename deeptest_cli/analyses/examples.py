@@ -37,6 +37,8 @@ class Example:
     views: list[Array] | None = None
     """What the network saw, where there is a heat map for each."""
     heat: list[Array] | None = None
+    number: str | None = None
+    """Its value of a trend's column."""
 
 
 @dataclass(frozen=True)
@@ -51,10 +53,13 @@ def gallery(
 ) -> Gallery:
     grouping, columns = found.grouping, study.columns
     lost: list[str] = []
+    sides = grouping.row_halves
 
     def example(place: int) -> Example:
         row = grouping.rows[place]
-        plain = Example(str(columns.ids[row]), int(grouping.row_labels[place]), float(found.row_scores[place]))
+        plain = Example(str(columns.ids[row]), int(sides[place]), float(found.row_scores[place]))
+        if grouping.numbers is not None:
+            plain = replace(plain, number=grouping.names[grouping.row_labels[place]])
         source = study.sets[columns.set_of_row[row]]
         if not (media and source.recipe and source.attributes.get("kind") and "content_hash" in source.meta):
             return plain
@@ -114,6 +119,8 @@ def _add_heat(study: Study, found: Explanation, typical: list[list[Example]], ev
     if not wanted:
         return
     source = study.sets[0]
+    if study.request.view != "content":
+        raise UserError("they show where in a picture its content differs, and the verdict is on another view.")
     settings = study.request.settings
     job = plan(replace(settings, method=settings.method.as_in(source.attributes)), source.attributes["kind"])
     if any(other.recipe != job.recipe for other in study.sets):

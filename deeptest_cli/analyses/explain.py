@@ -9,13 +9,14 @@ from deeptest_cli.stats.effect.auc import Effect, effect_size
 from deeptest_cli.stats.engine import run
 from deeptest_cli.stats.registry import STATISTICS
 from deeptest_cli.stats.result import Result
+from deeptest_cli.stats.sample.design import indicators_of
 from deeptest_cli.stats.sample.rows import slices, take
 from deeptest_cli.study.grouping import Grouping
 from deeptest_cli.study.groups import subset
 from deeptest_cli.study.pools import observed, pool_of
 from deeptest_cli.study.study import Study
 
-from .compare import Finding
+from .finding import Finding
 
 EXAMPLES = 6
 MAPPED = 2000  # observations
@@ -41,27 +42,31 @@ class Explanation:
 
 def explain(study: Study, finding: Finding) -> Explanation:
     grouping, differs = finding.grouping, finding.reject
-    if len(grouping.names) > 2 and not finding.per_column:
+    if len(grouping.side_names) > 2 and not finding.per_column:
         # Permutation p-values often tie at their floor; the statistic then decides.
         best = min(finding.comparisons, key=lambda found: (found.result.log10_p, -found.result.statistic))
         grouping, differs = best.grouping, differs and best.reject
-    elif len(grouping.names) > 2:
+    elif len(grouping.side_names) > 2:
         grouping = subset(study, grouping, sorted(np.argsort(grouping.sizes)[-2:].tolist()))
     features = np.asarray(observed(study, grouping)[:])
-    effect = effect_size(features, grouping.labels, grouping.design, finding.options.seed)
+    ranks = None if grouping.numbers is None else indicators_of(grouping.target)[:, 0]
+    effect = effect_size(features, grouping.halves, grouping.design, finding.options.seed, ranks)
     scores = _row_scores(study, grouping, effect, features)
 
     typical: list[list[int]] = [[], []]
     ambiguous: list[int] = []
     if differs:
-        labels = grouping.row_labels
+        labels = grouping.row_halves
+        if ranks is not None:  # the ends are the outer thirds, or else the lowest and the highest number
+            own = ranks[grouping.observation_of_row]
+            labels = np.where((own <= max(1 / 3, own.min())) | (own >= min(2 / 3, own.max())), labels, -1)
         typical = [
             _lowest(np.where(labels == group, sign * scores, np.nan), grouping) for group, sign in enumerate((1, -1))
         ]
-        middle = np.mean([effect.scores[grouping.labels == group].mean() for group in (0, 1)])
+        middle = np.mean([effect.scores[grouping.halves == group].mean() for group in (0, 1)])
         doubt = np.abs(scores - middle)
         doubt[[*typical[0], *typical[1]]] = np.nan
-        ambiguous = _lowest(doubt, grouping)
+        ambiguous = _lowest(doubt, grouping) if ranks is None else []
 
     shown = np.sort(np.random.default_rng(finding.options.seed).permutation(len(features))[:MAPPED])
     adjusted = grouping.design.residuals(np.subtract(features, features[0], dtype=float))[shown]
@@ -75,7 +80,7 @@ def explain(study: Study, finding: Finding) -> Explanation:
         scores,
         typical,
         ambiguous,
-        grouping.labels[shown],
+        grouping.halves[shown],
         points,
         shares,
     )
@@ -106,5 +111,5 @@ def shuffled(study: Study, finding: Finding) -> Result | None:
     if result.null_sample is None and "permutation" in STATISTICS[result.stat].nulls:
         count = 999 if len(finding.grouping.labels) <= 100_000 else 99
         options = replace(finding.options, null="permutation", permutations=count)
-        result = run(result.stat, pool_of(study, finding.grouping), finding.grouping.labels, options)
+        result = run(result.stat, pool_of(study, finding.grouping), finding.grouping.target, options)
     return None if result.null_sample is None else result

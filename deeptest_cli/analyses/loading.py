@@ -45,7 +45,7 @@ class Loader:
     def study(self, request: Request) -> Study:
         if not self.names:
             raise UserError("there is no set to test.", "Name a folder, a file of features, or a table.")
-        if len(self.names) < 2 and not request.by:
+        if len(self.names) < 2 and not (request.by or request.trend):
             raise UserError(
                 f"{some(self.names)} is only one set.", "Name another, or split it into groups with --by COLUMN."
             )

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from deeptest_cli import machine
-from deeptest_cli.arrays import Array
 from deeptest_cli.checks import leakage
 from deeptest_cli.checks.case import Case
 from deeptest_cli.checks.registry import enforce, run_checks
@@ -15,24 +14,27 @@ from deeptest_cli.embedding.threads import batched, in_order
 from deeptest_cli.errors import UserError, some
 from deeptest_cli.events import Events
 from deeptest_cli.stats.effect.intervals import rate_interval
+from deeptest_cli.stats.effect.size import size_of
 from deeptest_cli.stats.engine import check_design, run
 from deeptest_cli.stats.result import Caution, InputError, Options
-from deeptest_cli.stats.sample.design import Design
-from deeptest_cli.stats.sample.pool import Pool
-from deeptest_cli.stats.sample.rows import Rows, take
 from deeptest_cli.study.groups import design_notes, grouping_of
 from deeptest_cli.study.pools import observed
 from deeptest_cli.study.study import Study
 
-from .compare import rejects
+from .finding import rejects
+from .pilot import Pilot, TrendPilot
 
 DEFAULT_SIZES = (5, 10, 25, 50, 100)
 LEAST_PERMUTATIONS = 999
-MOST_HELD = 20_000  # observations of a plain design's group that are kept in memory to draw from
-SMALL_STRATA = 4  # strata of at most this median size, such as pairs, are drawn whole
+EQUIVALENCE = "equivalence"  # stands where a statistic's name would, under --margin
+DEFAULT_TARGET = 0.8
 PILOT_NOTE = (
     "These rates are for subsamples of this pilot, which flatter it: a small pilot's chance differences are in "
     "every subsample, so new data will usually have less power, most of all at sizes near the pilot's own."
+)
+MARGIN_NOTE = (
+    "Power is how often subsamples of this pilot were declared alike, so it takes the pilot's own difference as the "
+    "true one. Type 1 error is how often they were when their means lay exactly the margin apart."
 )
 
 
@@ -60,53 +62,12 @@ class Evaluation:
     """For each statistic, the smallest size found to reach the target."""
     warnings: list[Caution]
     notes: list[str]
-
-
-def _narrowed(features: Array) -> Array:
-    """Few rows of many columns, turned into as many columns as rows. Every distance stays as it was."""
-    if 2 * len(features) > features.shape[1]:
-        return features
-    distinct, copies = np.unique(features, axis=0, return_inverse=True)
-    triangle = np.asarray(np.linalg.qr(np.subtract(distinct, distinct[0], dtype=float).T, "r"))
-    return triangle.T[copies.reshape(-1)]
-
-
-class Pilot:
-    """Draws subsamples that keep the design."""
-
-    def __init__(self, features: Rows, labels: Array, design: Design) -> None:
-        if design.plain and np.bincount(labels).max() > MOST_HELD:
-            rng = np.random.default_rng(0)
-            keep = np.sort(
-                np.concatenate([rng.permutation(np.flatnonzero(labels == group))[:MOST_HELD] for group in (0, 1)])
-            )
-            features, labels, design = take(features, keep), labels[keep], Design(len(keep))
-        self._features, self._design = _narrowed(np.asarray(features[:])), design
-        self._groups = [np.flatnonzero(labels == group) for group in (0, 1)]
-        self._whole_strata = design.stratified and np.median(design.stratum_sizes) <= SMALL_STRATA
-        self.most = min(map(len, self._groups))
-        """The largest size for type 2 error."""
-        self.most_null = self.most if self._whole_strata else max(map(len, self._groups)) // 2
-
-    def draw(self, size: int, null: bool, rng: np.random.Generator) -> tuple[Pool, Array]:
-        labels = np.repeat([0, 1], size)
-        strata = self._design.strata
-        if self._whole_strata:
-            places = rng.permutation(strata.max() + 1)[strata] + rng.random(len(strata))
-            rows = np.concatenate([group[np.argsort(places[group])[:size]] for group in self._groups])
-            if null:
-                order = np.argsort(strata[rows], kind="stable")
-                labels[order] = labels[np.argsort(strata[rows] + rng.random(len(rows)))]
-        elif null:
-            large = [group for group in self._groups if len(group) >= 2 * size]
-            rows = rng.choice(large[rng.integers(len(large))], 2 * size, replace=False)
-        else:
-            rows = np.concatenate([rng.choice(group, size, replace=False) for group in self._groups])
-        return Pool(self._features[rows], None if self._design.plain else self._design.take(rows)), labels
+    margin: float | None = None
 
 
 class _Simulation:
-    def __init__(self, pilot: Pilot, options: Options, runs: int, events: Events) -> None:
+    def __init__(self, pilot: Pilot | TrendPilot, options: Options, runs: int, events: Events, margin: float) -> None:
+        self._margin = margin
         permutations = options.permutations or max(LEAST_PERMUTATIONS, math.ceil(5 / options.alpha) - 1)
         self._options = replace(options, permutations=permutations, screening=True)
         self._pilot, self._runs, self._events = pilot, runs, events
@@ -115,16 +76,19 @@ class _Simulation:
 
     def _once(self, stats: Sequence[str], size: int, null: bool, number: int) -> list[float]:
         rng = np.random.default_rng([self._options.seed, size, null, number])
-        pool, labels = self._pilot.draw(size, null, rng)
+        pool, labels = self._pilot.draw(size, null, rng, self._margin)
         options = replace(self._options, seed=int(rng.integers(2**32)))
         outcomes = []
         for stat in stats:
             try:
+                if stat == EQUIVALENCE:
+                    outcomes.append(float(size_of(pool, labels).upper(options.alpha) < self._margin))
+                    continue
                 result = run(stat, pool, labels, options)
             except InputError as error:
                 self.problems.setdefault((stat, "too-small"), {})[size] = str(error)
                 # One draw of a design may leave nothing to compare; such a study would find nothing.
-                outcomes.append(math.nan if pool.design.plain else 0.0)
+                outcomes.append(math.nan if pool.design.plain and labels.dtype.kind != "f" else 0.0)
                 continue
             for caution in result.warnings:
                 self.problems.setdefault((stat, caution.code), {})[size] = caution.message
@@ -185,13 +149,18 @@ class _Simulation:
 
 def evaluate(study: Study, sizes: Sequence[int], runs: int, target: float | None, events: Events) -> Evaluation:
     stats, options, grouping = study.request.stats, study.request.options, grouping_of(study)
-    if len(study.by) > 1 or len(grouping.names) > 2:
-        raise UserError("power compares two groups.", "Name two sets, or one --by column and two --levels.")
+    if len(study.by) > 1 or len(grouping.side_names) > 2:
+        raise UserError(
+            "power compares two groups.", "Name two sets, one --trend, or one --by column and two --levels."
+        )
     for stat in stats:
-        check_design(stat, grouping.design, 2)
-    grouping.design.contrasts(grouping.labels)
+        check_design(stat, grouping.design, grouping.target)
+    grouping.design.contrasts(grouping.target)
+    if margin := study.request.margin:
+        stats, target = (EQUIVALENCE,), target or DEFAULT_TARGET
     notes = leakage.admit(study, grouping.rows)
-    pilot = Pilot(observed(study, grouping), grouping.labels, grouping.design)
+    kind = Pilot if grouping.numbers is None else TrendPilot
+    pilot = kind(observed(study, grouping), grouping.target, grouping.design)
     sizes = sorted(set(sizes)) or [size for size in DEFAULT_SIZES if size <= pilot.most] or [pilot.most]
     if sizes[0] > max(pilot.most, pilot.most_null):
         raise UserError(
@@ -201,21 +170,29 @@ def evaluate(study: Study, sizes: Sequence[int], runs: int, target: float | None
     warnings = run_checks(Case(study, grouping, grouping.rows))
     if study.request.strict:
         enforce(warnings)
-    simulation = _Simulation(pilot, options, runs, events)
+    simulation = _Simulation(pilot, options, runs, events, margin or 0.0)
     results = [row for size in sizes for row in simulation.rates(stats, size)]
     results.sort(key=lambda row: stats.index(row.stat))
     for (stat, code), messages in sorted(simulation.problems.items()):
         warnings.append(Caution(code, f"{stat} at size {some(sorted(messages))}: {messages[max(messages)]}"))
-    for kind, most, reason in (
+    for error, most, reason in (
         (2, pilot.most, "that many from each group"),
         (1, pilot.most_null, "twice that many from one group"),
     ):
         if beyond := [size for size in sizes if size > most]:
             message = (
-                f"Size {some(beyond)} cannot be drawn for type {kind} error, which takes {reason}; the most is "
+                f"Size {some(beyond)} cannot be drawn for type {error} error, which takes {reason}; the most is "
                 f"{most:,}."
             )
             warnings.append(Caution("too-small", message))
     needed = {stat: simulation.needed(stat, target, results) for stat in stats} if target else {}
-    notes = [*study.notes, *grouping.notes, *design_notes(study, grouping), *notes, PILOT_NOTE]
-    return Evaluation(results, runs, options.alpha, options.seed, grouping.groups, target, needed, warnings, notes)
+    notes = [
+        *study.notes,
+        *grouping.notes,
+        *design_notes(study, grouping),
+        *notes,
+        MARGIN_NOTE if margin else PILOT_NOTE,
+    ]
+    return Evaluation(
+        results, runs, options.alpha, options.seed, grouping.groups, target, needed, warnings, notes, margin
+    )

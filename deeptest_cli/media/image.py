@@ -186,7 +186,12 @@ def _upright(planes: list[Image.Image], orientation: int, meta: Meta, notes: lis
     width, height = planes[0].size
     grey = planes[len(planes) // 2]
     levels = grey.resize((min(width, 128), min(height, 128)), Image.Resampling.NEAREST).convert("F")
-    seen: Meta = {"width": width, "height": height, "look": look_of(grey), "grey_levels": len(np.unique(np.asarray(levels)))}
+    seen: Meta = {
+        "width": width,
+        "height": height,
+        "look": look_of(grey),
+        "grey_levels": len(np.unique(np.asarray(levels))),
+    }
     return Picture(tuple(planes), {**meta, **seen}, tuple(notes))
 
 

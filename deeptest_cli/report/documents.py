@@ -5,7 +5,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
-from deeptest_cli.analyses.compare import Finding
+from deeptest_cli.analyses.finding import Finding
+from deeptest_cli.stats.effect.size import Size
 from deeptest_cli.stats.result import Caution, Result
 from deeptest_cli.study.grouping import Grouping
 
@@ -32,6 +33,7 @@ _COLUMNS = (
     "at_floor",
     "pca_dim",
 )
+EFFECT_COLUMNS = ("r2", "d", "d_low", "d_high")
 
 
 def _result(result: Result) -> dict[str, Any]:
@@ -43,8 +45,33 @@ def warning_document(caution: Caution) -> dict[str, Any]:
     return {key: value for key, value in asdict(caution).items() if value not in (None, ())}
 
 
+def effect_document(effect: Size) -> dict[str, Any]:
+    return {"r2": effect.r2, "d": effect.d, "d_ci": effect.d_ci}
+
+
+def effect_cells(effect: dict[str, Any]) -> list[Any]:
+    return [effect["r2"], effect["d"], *(effect["d_ci"] or (None, None))]
+
+
+def _parts(finding: Finding) -> dict[str, Any]:
+    """The keys that stand only where they apply."""
+    parts: dict[str, Any] = {view: _result(result) for view, result in finding.views.items()}
+    if finding.margin:
+        bound = finding.bound if math.isfinite(finding.bound) else None
+        parts |= {"margin": finding.margin, "equivalent": finding.equivalent, "d_upper": bound}
+    if finding.channels:
+        parts["channels"] = [
+            {**vars(channel), "effect": effect_document(channel.effect)} for channel in finding.channels
+        ]
+    return parts
+
+
 def _groups(grouping: Grouping) -> dict[str, Any]:
-    return {"by": grouping.by, "groups": grouping.groups}
+    return {
+        "by": grouping.by,
+        "groups": grouping.groups,
+        **({} if grouping.numbers is None else {"trend": grouping.by}),
+    }
 
 
 def finding_document(finding: Finding) -> dict[str, Any]:
@@ -53,6 +80,9 @@ def finding_document(finding: Finding) -> dict[str, Any]:
         "dim": finding.dim,
         "alpha": finding.options.alpha,
         "reject": finding.reject,
+        "effect": effect_document(finding.effect),
+        "view": finding.view,
+        **_parts(finding),
         "fragile": finding.overturning is not None,
         "seed": finding.options.seed,
         **_groups(finding.grouping),
@@ -67,6 +97,8 @@ def finding_document(finding: Finding) -> dict[str, Any]:
                 **_groups(found.grouping),
                 "p_adjusted": found.p_adjusted,
                 "reject": found.reject,
+                "effect": effect_document(found.effect),
+                **({"equivalent": finding.alike(found)} if finding.margin else {}),
             }
             for found in finding.comparisons
         ],
@@ -76,13 +108,15 @@ def finding_document(finding: Finding) -> dict[str, Any]:
 def finding_table(finding: Finding) -> list[list[Any]]:
     """A row for each comparison, or the verdict's one row."""
     document = finding_document(finding)
-    rows: list[list[Any]] = [list(_COLUMNS)]
+    more = ["fragile", *["equivalent"] * bool(finding.margin)]
+    rows: list[list[Any]] = [[*_COLUMNS, *EFFECT_COLUMNS, *more]]
     for entry in document["comparisons"] or [{**document, "p_adjusted": document["p_value"]}]:
         joined = {
             name: " vs ".join(str(group[key]) for group in entry["groups"])
             for name, key in (("groups", "name"), ("n", "n"))
         }
-        rows.append([{**entry, **joined}[column] for column in _COLUMNS])
+        cells = {"fragile": document["fragile"], **entry, **joined}
+        rows.append([*(cells[key] for key in _COLUMNS), *effect_cells(entry["effect"]), *(cells[key] for key in more)])
     return rows
 
 
@@ -109,7 +143,7 @@ def power_table(evaluation: "Evaluation") -> list[list[Any]]:
 
 
 def explanation_document(finding: Finding, found: "Explanation", gallery: "Gallery") -> dict[str, Any]:
-    names = found.grouping.names
+    names = found.grouping.side_names
     return {
         **finding_document(finding),
         "auc": found.effect.auc,

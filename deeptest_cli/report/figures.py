@@ -12,6 +12,7 @@ from deeptest_cli.stats.result import Result
 
 from .plots import MARKERS, PALETTE
 from .previews import data_url
+from .text import plain
 
 
 def _canvas() -> Any:
@@ -24,8 +25,21 @@ def _svg(axes: Any) -> str:
     return data_url("image/svg+xml", content.getvalue())
 
 
+def _scatter(axes: Any, points: Any, labels: Any) -> None:
+    size = float(np.clip(3000 / len(labels), 5, 36))
+    for group in (0, 1):
+        axes.scatter(
+            *points[labels == group].T, s=size, color=PALETTE[group], marker=MARKERS[group], alpha=0.6, linewidths=0
+        )
+
+
 def score_plot(found: Explanation) -> str:
-    axes, scores, labels = _canvas(), found.effect.scores, found.grouping.labels
+    axes, scores, labels = _canvas(), found.effect.scores, found.grouping.halves
+    if found.grouping.numbers is not None:
+        shown = slice(None, None, len(scores) // 2000 + 1)
+        _scatter(axes, np.column_stack([found.grouping.target, scores])[shown], labels[shown])
+        axes.set(xlabel=plain(found.grouping.by)[:40], ylabel="held-out score")
+        return _svg(axes)
     edges = np.histogram_bin_edges(scores, int(np.clip(1.5 * np.sqrt(len(scores)), 6, 40)))
     for group in (0, 1):
         own = scores[labels == group]
@@ -46,10 +60,7 @@ def score_plot(found: Explanation) -> str:
 
 def map_plot(found: Explanation) -> str:
     axes = _canvas()
-    size = float(np.clip(3000 / len(found.map_labels), 5, 36))
-    for group in (0, 1):
-        points = found.map_points[found.map_labels == group]
-        axes.scatter(*points.T, s=size, color=PALETTE[group], marker=MARKERS[group], alpha=0.6, linewidths=0)
+    _scatter(axes, found.map_points, found.map_labels)
     first, second = (
         f"component {number} ({share:.0%} of variance)" for number, share in enumerate(found.map_shares, 1)
     )

@@ -3,12 +3,12 @@
 from typing import Any
 
 from deeptest_cli import __version__
-from deeptest_cli.analyses.compare import Finding
 from deeptest_cli.analyses.explain import Explanation
+from deeptest_cli.analyses.finding import Finding
 from deeptest_cli.stats.registry import STATISTICS
 from deeptest_cli.study.study import Study
 
-from .terminal import group_prefix
+from .sentences import group_prefix, size_text
 from .text import p_text
 
 CITATION = (
@@ -51,7 +51,9 @@ def _features(study: Study, dim: int) -> str:
 
 def paragraph(study: Study, finding: Finding, found: Explanation) -> str:
     result, grouping, effect = finding.result, finding.grouping, found.effect
-    groups = " and ".join(f"{name} (n = {size:,})" for name, size in zip(grouping.names, grouping.sizes, strict=True))
+    groups = " and ".join(f"{group['name']} (n = {group['n']:,})" for group in grouping.groups)
+    did = f"compared {group_prefix(grouping)}" if grouping.numbers is None else "tested for a trend in the ranks of "
+    size = size_text(finding)
     null = (
         f"{result.permutations:,} permutations of the labels"
         if result.permutations
@@ -61,15 +63,18 @@ def paragraph(study: Study, finding: Finding, found: Explanation) -> str:
     floor = ", the smallest value these permutations can give" * result.at_floor
     sentences = [
         _features(study, finding.dim),
-        f"We compared {group_prefix(grouping)}{groups} in deeptest {__version__}, which builds on Kirchler et al. "
+        f"We {did}{groups} in deeptest {__version__}, which builds on Kirchler et al. "
         f"(2020), using the {STATISTICS[result.stat].title}{components} against {null} "
         f"(seed {finding.options.seed}, α = {finding.options.alpha:g}).",
         *finding.design,
         f"P-values of the {len(finding.comparisons):,} comparisons were adjusted ({finding.correction})."
         * bool(finding.comparisons),
         f"The statistic was {result.statistic:.5g}, with p = {p_text(result.p_value, result.log10_p)}{floor}.",
+        f"{size[:1].upper()}{size[1:]}." * bool(size),
+        f"The verdict rests on {'both views' if finding.view == 'both' else 'the texture view'} of the network."
+        * (finding.view != "content"),
         *(f"Caution ({caution.code}): {caution.advice}" for caution in filter(None, [finding.overturning])),
-        f"A ridge-regularised linear discriminant separated {' from '.join(found.grouping.names)} with a "
+        f"A ridge-regularised linear discriminant separated {' from '.join(found.grouping.side_names)} with a "
         "cross-validated "
         f"AUC of {effect.auc:.2f} (95% interval {effect.interval[0]:.2f} to {effect.interval[1]:.2f}).",
     ]

@@ -5,12 +5,12 @@ from importlib.resources import files
 import jinja2
 
 from deeptest_cli import __version__
-from deeptest_cli.analyses.compare import Finding
 from deeptest_cli.analyses.examples import Gallery
 from deeptest_cli.analyses.explain import Explanation
+from deeptest_cli.analyses.finding import Finding
 from deeptest_cli.stats.result import Result
 
-from . import figures, terminal
+from . import figures, sentences, terminal
 from .methods import CITATION
 from .plots import PALETTE
 from .previews import preview
@@ -57,9 +57,11 @@ def render(
         palette=PALETTE,
         finding=finding,
         found=found,
-        names=found.grouping.names,
-        verdict=terminal.verdict(finding),
-        driver=terminal.driver_text(finding),
+        names=found.grouping.side_names,
+        trend=found.grouping.numbers is not None,
+        verdict=sentences.claim(finding),
+        size=sentences.size_text(finding),
+        leads=sentences.details(finding),
         size_in_words=_size_in_words(found.effect.auc, found.effect.interval[0]),
         statistics=terminal.statistics_rows(finding),
         comparisons=terminal.comparison_rows(finding) if finding.comparisons else None,

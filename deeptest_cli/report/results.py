@@ -4,7 +4,7 @@ import json
 from dataclasses import dataclass
 from typing import Any
 
-from deeptest_cli.analyses.compare import Finding
+from deeptest_cli.analyses.finding import Finding
 from deeptest_cli.stats.result import Caution
 
 from . import documents, terminal

@@ -18,20 +18,26 @@ def check_names(stats: tuple[str, ...]) -> None:
             raise InputError(f"there is no statistic {stat!r}. Choose from {', '.join(STATISTICS)}.")
 
 
-def check_design(stat: str, design: Design, groups: int) -> None:
-    if not STATISTICS[stat].general and not (design.plain and groups == 2):
+def check_design(stat: str, design: Design, labels: Array) -> None:
+    trend = labels.dtype.kind == "f"
+    if not STATISTICS[stat].general and (trend or not design.plain or labels.max() > 1):
         need = "compare more than two groups" if design.plain else "honour strata, pairs or covariates"
-        raise InputError(f"{stat} cannot {need}. Use fused, dmmd or dfda.")
+        raise InputError(f"{stat} cannot {'test a trend' if trend else need}. Use fused, dmmd or dfda.")
 
 
 def run(stat: str, pool: Pool, labels: Array, options: Options) -> Result:
-    """`labels` numbers the groups from 0, one per row, in the order in which the pool was given them."""
+    """`labels` has one entry for each row, in the order in which the pool was given them.
+
+    Whole numbers are groups, from 0. Floats are the numbers of a trend.
+    """
     check_names((stat,))
     entry = STATISTICS[stat]
-    sizes = np.bincount(labels, minlength=2)
-    if sizes.min() < 2:
-        raise InputError(f"each group needs at least 2 observations, and one has {sizes.min()}.")
-    check_design(stat, pool.design, len(sizes))
+    if labels.dtype.kind == "f":
+        if len(labels) < 3 or labels.min() == labels.max():
+            raise InputError("a trend needs at least 3 observations, and two different numbers.")
+    elif (fewest := np.bincount(labels, minlength=2).min()) < 2:
+        raise InputError(f"each group needs at least 2 observations, and one has {fewest}.")
+    check_design(stat, pool.design, labels)
     function = getattr(import_module(f".{entry.module}", __package__), stat.replace("-", "_"))
     result: Result = function(pool, Relabeller(labels[pool.order], pool.design), options)
     if options.null and options.null not in entry.nulls and result.null != options.null:

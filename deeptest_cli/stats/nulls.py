@@ -137,21 +137,14 @@ def asymptotic_result(stat: str, statistic: float, log_p: float, **details: Any)
     )
 
 
-def is_lopsided(sizes: Array) -> bool:
-    """Whether the far tail of an asymptotic null is too light for groups of these sizes.
-
-    Below a share of about one fifth, a group indicator has heavier tails than a Gaussian.
-    """
-    return bool(sizes.min() * 4 < sizes.max() and sizes.min() < 10_000)
-
-
 def asymptotic_cautions(stat: str, relabeller: Relabeller, options: Options) -> tuple[Caution, ...]:
     """Why an asymptotic p-value may not be trusted on this grouping."""
     cautions = out_of_reach(relabeller.floor, options.alpha)
     sizes = relabeller.sizes
-    if is_lopsided(sizes):
+    if relabeller.lopsided:
+        fewer = sizes.min() if relabeller.numbers is None else sizes.sum() - sizes.max()
         message = (
-            f"With {sizes.min():,} observations against {sizes.max():,}, small asymptotic p-values of {stat} "
+            f"With {fewer:,} observations against {sizes.max():,}, small asymptotic p-values of {stat} "
             "come up too often; confirm with --null permutation."
         )
         cautions += (Caution("lopsided", message, ("--null", "permutation")),)

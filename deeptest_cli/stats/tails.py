@@ -1,4 +1,4 @@
-"""Upper tails of χ² laws, as logarithms that stay finite where the probability underflows."""
+"""Upper tails of χ² and F laws, as logarithms that stay finite where the probability underflows."""
 
 import math
 
@@ -24,6 +24,18 @@ def log_chi2_tail(statistic: float, freedom: int) -> float:
     elif freedom % 2:
         terms.append(-half - math.log(math.pi * half) / 2 + math.log1p(-0.5 / half + 0.75 / half**2))
     return min(float(np.logaddexp.reduce(terms)), 0.0)
+
+
+def log_hotelling_tail(statistic: float, freedom: int, size: int) -> float:
+    """log P(T² ≥ statistic) for a mean of n vectors of p entries, where T² (n − p)/(p (n − 1)) is F(p, n − p)."""
+    from scipy.special import betainc, betaln
+
+    a, b, x = (size - freedom) / 2, freedom / 2, (size - 1) / (size - 1 + statistic)
+    if (tail := float(betainc(a, b, x))) > 1e-290:
+        return math.log(tail)
+    # The incomplete beta function's series, whose terms fall by a factor near x.
+    series = 1 / (1 - x * (a + b) / (a + 1))
+    return a * math.log(x) + b * math.log1p(-x) - math.log(a) - float(betaln(a, b)) + math.log(series)
 
 
 def log_weighted_chi2_tail(statistic: float, weights: Array, freedom: int = 1) -> float:

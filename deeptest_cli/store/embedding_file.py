@@ -29,6 +29,8 @@ JSON_ATTRIBUTES = (
     "note_examples",
     "listing_notes",
     "channel_names",
+    "views",
+    "remarks",
 )
 SAID = ("notes", "note_examples", "listing_notes")  # what was said of the files while they were embedded
 FLUSH_VALUES = 1 << 20

@@ -10,7 +10,7 @@ from deeptest_cli.stats.sample.rows import take
 
 from .grouping import Grouping
 from .pools import unscaled
-from .study import Study
+from .study import Study, in_view
 
 MOST_HASHES = 200_000  # past this, equal files are found by their equal features alone
 LOOKS_AT_ONCE = 1500
@@ -44,7 +44,7 @@ def _differ_in_a_few_columns(study: Study, rows: Array) -> bool:
 
 def near_observations(study: Study, grouping: Grouping, everywhere: bool) -> Pairs:
     """By their features, and by the pictures' looks. Partners that the design ties together are no fault."""
-    pairs = copies.near_pairs(unscaled(study, grouping), not study.sets[0].recipe, everywhere)
+    pairs = copies.near_pairs(unscaled(in_view(study, "content"), grouping), not study.sets[0].recipe, everywhere)
     single = len(grouping.rows) == len(grouping.labels)
     if single and all("look" in found.meta for found in study.sets):
         pairs = union(

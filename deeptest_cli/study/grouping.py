@@ -62,6 +62,10 @@ class Grouping:
     def side_names(self) -> list[str]:
         return self.names if self.numbers is None else [f"low {self.by}", f"high {self.by}"]
 
+    @property
+    def side_sizes(self) -> list[int]:
+        return np.bincount(self.halves, minlength=len(self.side_names)).tolist()
+
     def sides(self) -> list[tuple[str, Array]]:
         """Each group, or each half of a trend, with a mask of its rows."""
         return [(name, self.row_halves == side) for side, name in enumerate(self.side_names)]
@@ -73,6 +77,8 @@ class Grouping:
     @property
     def groups(self) -> list[dict[str, object]]:
         """As the JSON documents list them."""
+        if self.numbers is not None:
+            return [{"name": self.by, "n": len(self.labels)}]
         return [{"name": name, "n": n} for name, n in zip(self.names, self.sizes, strict=True)]
 
     @cached_property

@@ -9,6 +9,7 @@ from deeptest_cli.arrays import Array
 from deeptest_cli.errors import UserError, counted, some
 from deeptest_cli.stats.result import Caution
 from deeptest_cli.tables.facts import levels
+from deeptest_cli.tables.numbers import parse
 
 from .copies import surplus_rows
 from .grouping import Grouping
@@ -16,11 +17,12 @@ from .planner import TooFew
 from .study import Study
 
 MOST_GROUPS = 50
+MANY_NUMBERS = 5
 
 
-def planned(study: Study, by: str | None, names: list[str], labels: Array) -> Grouping:
+def planned(study: Study, by: str | None, names: list[str], labels: Array, numbers: Array | None = None) -> Grouping:
     """The grouping of these labels under the study's design."""
-    grouping = study.planner.grouping(by, names, labels)
+    grouping = study.planner.grouping(by, names, labels, numbers)
     if not study.request.drop_copies:
         return grouping
     surplus = surplus_rows(study, grouping)
@@ -28,7 +30,7 @@ def planned(study: Study, by: str | None, names: list[str], labels: Array) -> Gr
     if len(surplus):
         labels = labels.copy()
         labels[surplus] = -2
-        grouping = study.planner.grouping(by, names, labels)
+        grouping = study.planner.grouping(by, names, labels, numbers)
         note = f"Left out {counted(len(surplus), 'row')} as copies: {some(map(study.columns.label, surplus), 3)}."
     return replace(grouping, notes=(*grouping.notes, note))
 
@@ -43,16 +45,27 @@ def grouping_of(study: Study, by: str | None = None) -> Grouping:
             seen[found.name] += 1
             names.append(found.name + (f" ({seen[found.name]})" if seen[found.name] > 1 else ""))
         return planned(study, None, names, study.columns.set_of_row)
+    if study.request.trend:
+        numbers, labels = levels.ordered(study.columns, by)
+        return planned(study, by, [f"{number:g}" for number in numbers], labels, numbers)
     names, labels = levels.split(study.columns, by, study.request.levels, study.request.cut)
+    many = (
+        len(names) >= MANY_NUMBERS and not study.request.levels and all(parse(name, ".") is not None for name in names)
+    )
+    advice = f"If {by} is a quantity, --trend {by} asks whether the features change with it."
     if len(names) > MOST_GROUPS:
         raise UserError(
             f"column {by} has {len(names):,} different values, and a test takes at most {MOST_GROUPS} groups.",
-            "Split numbers with --cut median, or choose groups with --levels.",
+            f"{advice} Or split it with --cut median." if many else "Choose groups with --levels.",
         )
     if len(names) < 2:
         problem = f"column {by} has {f'only the value {names[0]}' if names else 'no value for any row'}."
         raise TooFew(problem, "A test needs two groups.", [])
-    return planned(study, by, names, labels)
+    try:
+        grouping = planned(study, by, names, labels)
+    except TooFew as error:
+        raise TooFew(error.problem, f"{advice * many} {error.fix}".strip(), error.labels) from None
+    return replace(grouping, notes=(*grouping.notes, advice)) if many else grouping
 
 
 def subset(study: Study, grouping: Grouping, wanted: list[int]) -> Grouping:
@@ -87,7 +100,7 @@ def by_each_column(study: Study) -> tuple[list[Grouping], list[Caution]]:
         try:
             groupings.append(grouping_of(study, by))
         except TooFew:
-            if rest := _without_rare_levels(study, by):
+            if not study.request.trend and (rest := _without_rare_levels(study, by)):
                 groupings.append(rest)
                 trimmed.append(by)
             else:

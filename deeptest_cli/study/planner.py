@@ -29,7 +29,8 @@ class Planner:
         self._unit_columns = columns.joined(request.unit) if request.unit and named else []
         self._unit = ",".join(self._unit_columns) or None
         self._windowed = any(found.windowed for found in columns.sets)
-        if request.rows_per_unit and not (self._unit or self._windowed):
+        self._dicom = all(found.recipe and "patient" in found.meta for found in columns.sets)
+        if request.rows_per_unit and not (self._unit or self._windowed or self._dicom):
             raise UserError("--rows-per-unit needs units.", "Add --unit COLUMN.")
         self._strata = [columns.spelled(name) for name in request.strata]
         self.covariates: dict[str, Array] = {}
@@ -41,11 +42,11 @@ class Planner:
         needed = [*self._unit_columns, *self._strata, *self.covariates]
         self._missing = {name: columns[name] == "" for name in needed}
 
-    def grouping(self, by: str | None, names: list[str], labels: Array) -> Grouping:
+    def grouping(self, by: str | None, names: list[str], labels: Array, numbers: Array | None = None) -> Grouping:
         """`labels` has one entry for each row: its group, -1 if that is unknown, or -2 to leave it out."""
         keep, cautions = self._complete(by, labels)
         rows = np.flatnonzero(keep)
-        grouping = Grouping(by, names, rows, labels[rows], cautions=cautions)
+        grouping = Grouping(by, names, rows, labels[rows], cautions=cautions, numbers=numbers)
         _check_sizes(grouping, 1)
         grouping = self._with_units(grouping)
         pairs = None
@@ -111,30 +112,49 @@ class Planner:
         rows = grouping.rows
         if self._unit and self._unit != "file":
             return self._nested(replace(grouping, unit=self._unit, units=self._columns.codes(self._unit_columns, rows)))
-        if not (self._unit or self._windowed):
+        if self._unit:
+            return replace(grouping, unit="file", units=self._file_codes(rows))
+        kinds = self._default_units(rows)
+        if not kinds:
             return grouping
-        files = self._file_codes(rows)
-        counts = [len(np.unique(files[grouping.row_labels == label])) for label in range(len(grouping.names))]
-        recorded = all(found.attributes.get("kind") == "audio" for found in self._columns.sets)
-        whole, parts = ("recording", "windows") if recorded else ("file", "rows")
-        if not self._unit and max(counts) == 1:
-            which = "two" if len(counts) == 2 else len(counts)
-            note = (
-                f"Each group is one {whole}, so the result is about these {which} {whole}s, not their kinds, "
-                f"and takes their {parts} as independent."
+        labels = grouping.row_labels if grouping.numbers is None else np.zeros(len(rows), np.intp)
+        for name, whole, parts, units in kinds:  # noqa: B007
+            counts = np.bincount(np.unique(units * (labels.max() + 1) + labels) % (labels.max() + 1)).tolist()
+            if min(counts) > 1:
+                break
+        if max(counts) == 1:
+            which = f"these {'two' if len(counts) == 2 else len(counts)} {whole}s, not their kinds".replace(
+                "seriess", "series"
             )
-            return replace(grouping, notes=(note,))
-        if not self._unit and self._request.unit:
-            message = (
-                f"{parts.title()} of one {whole} were taken as independent, so the result is about these {whole}s only."
+            about = (
+                f"Each group is one {whole}, so the result is about {which}"
+                if len(counts) > 1
+                else f"The result is about this one {whole}"
             )
+            return replace(grouping, notes=(f"{about}, and takes their {parts} as independent.",))
+        these = f"these {whole}s".replace("seriess", "series")
+        if self._request.unit:
+            message = f"{parts.title()} of one {whole} were taken as independent, so the result is about {these} only."
             return replace(grouping, cautions=(*grouping.cautions, Caution("repeated", message)))
-        if not self._unit and min(counts) == 1:
+        if min(counts) == 1:
             raise UserError(
                 f"{grouping.names[counts.index(1)]} is one {whole}, and a {whole}'s {parts} are one observation.",
-                f"Add {whole}s, or pass --unit none for a result about these {whole}s only.",
+                f"Add more, or pass --unit none for a result about {these} only.",
             )
-        return replace(grouping, unit="file", units=files)
+        return replace(grouping, unit=name, units=units)
+
+    def _default_units(self, rows: Array) -> list[tuple[str, str, str, Array]]:
+        """What ties rows together unasked, widest first: its column, the words for it and its rows, and its codes."""
+        columns, kinds = self._columns, []
+        if self._dicom and (columns["patient"][rows] != "").all():
+            kinds = [(name, name, "slices", columns.codes([name], rows)) for name in ("patient", "series")]
+        if self._windowed:
+            recorded = all(found.attributes.get("kind") == "audio" for found in columns.sets)
+            words = ("recording", "windows") if recorded else ("file", "rows")
+            return [*kinds, ("file", *words, self._file_codes(rows))]
+        # Where each row is a patient or a series of its own, nothing needs tying together.
+        wide = kinds[:1] if kinds and kinds[0][3].max() > 0 else kinds[1:]
+        return kinds if wide and wide[0][3].max() + 1 < len(rows) else []
 
     def _nested(self, grouping: Grouping) -> Grouping:
         """Well A01 of another plate is another well. Subject 1 at another site may or may not be another person."""
@@ -160,7 +180,10 @@ class Planner:
         return codes_of(np.array(stems, object))
 
     def _paired(self, grouping: Grouping) -> tuple[Grouping, Array]:
-        columns, rows, groups = self._columns, grouping.rows, len(grouping.names)
+        columns, rows = self._columns, grouping.rows
+        # For a trend, partners are in different sets, or are rows of one set.
+        places = grouping.row_labels if grouping.numbers is None else columns.set_of_row[rows]
+        groups = len(grouping.names if grouping.numbers is None else columns.sets)
         if not any(found.read_ids for found in columns.sets) and grouping.units is None:
             if len({found.stored_size for found in columns.sets}) > 1:
                 sizes = some(f"{found.name} has {found.stored_size:,}" for found in columns.sets)
@@ -170,16 +193,14 @@ class Planner:
                 )
             grouping = replace(grouping, notes=(*grouping.notes, "The sets have no ids, so rows were paired in order."))
         keys = self._pair_keys(rows, columns.ids) if grouping.units is None else grouping.units
-        counts = np.bincount(keys * groups + grouping.row_labels, minlength=(keys.max() + 1) * groups).reshape(
-            -1, groups
-        )
-        if grouping.units is None and counts.max() > 1:
+        counts = np.bincount(keys * groups + places, minlength=(keys.max() + 1) * groups).reshape(-1, groups)
+        if grouping.units is None and counts.max() > 1 and groups > 1:
             twice = rows[keys == np.argmax(counts.max(axis=1) > 1)]
             raise UserError(
                 f"--paired cannot tell which of these belong together: {some(map(columns.label, twice))}.",
                 "Give each row of a group its own name, or say what a pair is with --unit COLUMN.",
             )
-        whole = counts.min(axis=1)[keys] > 0
+        whole = counts.min(axis=1)[keys] > 0 if grouping.numbers is None else counts.sum(axis=1)[keys] > 1
         if not whole.any():
             raise UserError(
                 f"--paired found no id that is in every group (such as {columns.label(rows[0])} and "
@@ -252,7 +273,12 @@ class TooFew(UserError):
 
 def _check_sizes(grouping: Grouping, least: int) -> None:
     sizes = grouping.sizes
-    if small := [label for label, size in enumerate(sizes) if size < least]:
+    if grouping.numbers is not None:
+        if np.count_nonzero(sizes) < 2 or sum(sizes) < 3:
+            values = counted(int(np.count_nonzero(sizes)), "value")
+            problem = f"{grouping.by} has {values} in {counted(sum(sizes), 'observation')}."
+            raise TooFew(problem, "A trend needs at least 3 observations, and two different numbers.", [])
+    elif small := [label for label, size in enumerate(sizes) if size < least]:
         name = f"{grouping.by} = {grouping.names[small[0]]}" if grouping.by else grouping.names[small[0]]
         noun = "unit" if grouping.means else "usable row"
         raise TooFew(

@@ -1,5 +1,6 @@
 """What the user can say about a study. Each field, nested ones too, is a flag and a Python keyword."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -20,6 +21,8 @@ class Request:
     roles: Roles = field(default_factory=Roles)
     sources: Sources = field(default_factory=Sources)
     by: tuple[str, ...] = comma_list()
+    trend: tuple[str, ...] = comma_list()
+    margin: float | None = None
     levels: tuple[str, ...] = comma_list()
     cut: str | None = None
     unit: str | None = None
@@ -41,6 +44,11 @@ class Request:
         check_names(self.stats)
         if unknown := set(self.allow) - {"recipe", "leakage"}:
             raise UserError(f"there is no --allow {min(unknown)}.", "Give recipe or leakage.")
+        for flag, value in (("by", self.by), ("cut", self.cut), ("levels", self.levels), ("margin", self.margin)):
+            if self.trend and value:
+                raise UserError(f"--trend takes a number as it is, so --{flag} does not apply.", "Leave one out.")
+        if self.margin is not None and not 0 < self.margin < math.inf:
+            raise UserError(f"--margin {self.margin} is out of range.", "Give standard deviations, such as 0.5.")
         quota = self.rows_per_unit
         if quota not in (None, "all", "min") and not (isinstance(quota, int) and quota > 0):
             raise UserError(f"--rows-per-unit {quota} is not a count.", "Give a positive whole number, 'min' or 'all'.")
@@ -56,5 +64,7 @@ class Request:
         covariates = (name.removesuffix(":category") for name in self.adjust)
         units = (self.unit, *split(self.unit)) if self.unit else ()
         return tuple(
-            dict.fromkeys((*self.by, *units, *self.strata, *covariates, *filter(None, [self.sources.id_column])))
+            dict.fromkeys(
+                (*self.by, *self.trend, *units, *self.strata, *covariates, *filter(None, [self.sources.id_column]))
+            )
         )

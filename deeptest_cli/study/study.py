@@ -1,9 +1,10 @@
 """A study: sets that may be compared, and what is known about their rows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+from deeptest_cli.keywords import with_keywords
 from deeptest_cli.stats.sample.rows import Stacked
 from deeptest_cli.store.feature_set import FeatureSet
 from deeptest_cli.tables.compatible import comparable
@@ -34,9 +35,21 @@ class Study:
         return list(dict.fromkeys(entry for found in self.sets for entry in found.not_features))
 
 
+def in_view(study: Study, view: str) -> Study:
+    """The same study, on other features of its rows."""
+    if view == study.request.view:
+        return study
+    if view not in study.memo:
+        request = with_keywords(study.request, {"view": view})
+        study.memo[view] = replace(study, request=request, rows=views.rows_of(study.sets, view), memo={})
+    return study.memo[view]
+
+
 def build(sets: Sequence[FeatureSet], table: Table | None, request: Request) -> Study:
     sets = comparable(sets, request.allow)
     columns = Columns(sets, table, request.sources)
     notes = [*(note for found in sets for note in found.notes), *columns.notes]
     rows = views.rows_of(sets, request.view)
-    return Study(request, sets, rows, columns, columns.expand(request.by), Planner(columns, request), notes)
+    return Study(
+        request, sets, rows, columns, columns.expand(request.by or request.trend), Planner(columns, request), notes
+    )

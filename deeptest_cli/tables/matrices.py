@@ -41,7 +41,7 @@ class Picked:
     def __init__(self, source: Any, places: Array, keep: Array | None = None, fill: Array | None = None) -> None:
         self._source, self._places, self._keep, self._fill = source, places, keep, fill
         self.shape = (source.shape[0] if keep is None else len(keep), len(places))
-        self.dtype = source.dtype
+        self.dtype = getattr(source, "dtype", np.dtype(float))
 
     def __getitem__(self, rows: slice) -> Array:
         if self._keep is None:

@@ -44,8 +44,7 @@ class _Split:
 
 
 @dataclass(frozen=True)
-class StudyFlags(TableFlags, _Split):
-    cut: Annotated[str | None, flag("Split a numeric --by column in two.", panel=GROUPS, metavar="median|N")] = None
+class DesignFlags(TableFlags):
     rows_per_unit: Annotated[
         str | None,
         flag(
@@ -72,6 +71,19 @@ class StudyFlags(TableFlags, _Split):
         bool, flag("Give no verdict if a warning can make the p-value too small.", "--strict", panel=DESIGN)
     ] = False
     allow: Annotated[list[str] | None, flag("Run despite that refusal.", panel=DESIGN, metavar="recipe|leakage")] = None
+
+
+@dataclass(frozen=True)
+class StudyFlags(DesignFlags, _Split):
+    cut: Annotated[str | None, flag("Split a numeric --by column in two.", panel=GROUPS, metavar="median|N")] = None
+    trend: Annotated[
+        list[str] | None,
+        flag("In place of --by: do the features change with this number?", panel=GROUPS, metavar="COLUMN,..."),
+    ] = None
+    margin: Annotated[
+        float | None,
+        flag("Test whether the means are closer than this many standard deviations.", panel=STATISTIC, metavar="D"),
+    ] = None
 
 
 Stats = Annotated[
@@ -101,7 +113,11 @@ class StatFlags:
     ] = None
     null: Annotated[
         Literal["asymptotic", "permutation"] | None,
-        flag("asymptotic (default for dfda) or permutation (for dmmd).", panel=STATISTIC, metavar="KIND"),
+        flag(
+            "asymptotic (default for dfda; χ² for me and scf) or permutation (for dmmd).",
+            panel=STATISTIC,
+            metavar="KIND",
+        ),
     ] = None
     permutations: Annotated[
         int | None,

@@ -12,7 +12,7 @@ from deeptest_cli.stats.permutation.relabel import Relabeller
 from deeptest_cli.stats.result import Array, Caution, InputError, Options, Result
 from deeptest_cli.stats.sample.kernels import distances_between, gaussian, width_at
 from deeptest_cli.stats.sample.pool import Pool
-from deeptest_cli.stats.tails import log_chi2_tail
+from deeptest_cli.stats.tails import log_chi2_tail, log_hotelling_tail
 
 from .halves import shuffled_groups
 
@@ -59,7 +59,7 @@ def _level_cautions(stat: str, pairs: int, freedom: int, alpha: float) -> tuple[
         return ()
     message = (
         f"With {pairs} test pairs the χ² null of {stat} gives about {level:.2g} false alarms at α = {alpha:.3g}; "
-        "use fused, or fewer --locations."
+        "leave out --null asymptotic."
     )
     return (Caution("too-small", message),)
 
@@ -97,20 +97,19 @@ def _test(stat: str, features: FeatureMap, tune: bool, pool: Pool, labels: Array
     statistic = hotelling(mapped[first[held:pairs]] - mapped[second[held:pairs]])
     left_out = len(labels) - 2 * pairs
     note = f"{stat} needs equal groups, so {left_out:,} rows of the larger one were left out, by seed."
-    return asymptotic_result(
-        stat,
-        statistic,
-        log_chi2_tail(statistic, freedom),
-        warnings=_level_cautions(stat, pairs - held, freedom, options.alpha),
-        notes=(note,) if left_out else (),
-    )
+    notes: tuple[str, ...] = (note,) if left_out else ()
+    if options.null == "asymptotic":
+        cautions = _level_cautions(stat, pairs - held, freedom, options.alpha)
+        return asymptotic_result(stat, statistic, log_chi2_tail(statistic, freedom), warnings=cautions, notes=notes)
+    notes += (f"The null of {stat} is Hotelling's F; --null asymptotic gives the paper's χ².",)
+    return asymptotic_result(stat, statistic, log_hotelling_tail(statistic, freedom, pairs - held), notes=notes)
 
 
 def me(pool: Pool, relabeller: Relabeller, options: Options) -> Result:
-    """n · z̄ᵀS⁻¹z̄ with zᵢⱼ = k(xᵢ, cⱼ) − k(yᵢ, cⱼ), against χ²(J). Tuned by default, as in the paper."""
+    """n · z̄ᵀS⁻¹z̄ with zᵢⱼ = k(xᵢ, cⱼ) − k(yᵢ, cⱼ), against T²(J) or χ²(J). Tuned by default, as in the paper."""
     return _test("me", me_features, options.tune is not False, pool, relabeller.labels, options)
 
 
 def scf(pool: Pool, relabeller: Relabeller, options: Options) -> Result:
-    """n · z̄ᵀS⁻¹z̄ on smoothed characteristic functions, against χ²(2J). Untuned by default."""
+    """n · z̄ᵀS⁻¹z̄ on smoothed characteristic functions, against T²(2J) or χ²(2J). Untuned by default."""
     return _test("scf", scf_features, options.tune is True, pool, relabeller.labels, options)

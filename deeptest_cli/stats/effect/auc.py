@@ -88,8 +88,8 @@ def _interval(auc: float, counts: Array) -> tuple[float, float]:
     return float(inside.min(initial=auc)), float(inside.max(initial=auc))
 
 
-def effect_size(features: Array, labels: Array, design: Design, seed: int) -> Effect:
-    """Scores are compared only within a fold and a stratum.
+def effect_size(features: Array, labels: Array, design: Design, seed: int, ranks: Array | None = None) -> Effect:
+    """Scores are compared only within a fold and a stratum. For a trend, they predict `ranks`, and labels are halves.
 
     Pooling them over folds would pull the AUC below 0.5 under the null, since each fit leans away from
     the rows that it lacks.
@@ -99,6 +99,7 @@ def effect_size(features: Array, labels: Array, design: Design, seed: int) -> Ef
         shifted = design.covariates - design.covariates[0]
         design = Design(design.size, design.strata, shifted / np.maximum(np.abs(shifted).max(axis=0), 1e-300))
     rng = np.random.default_rng([seed, *b"folds"])
+    target = labels if ranks is None else ranks
     repeats = 5 if len(labels) <= 1000 else 1
     folds = np.stack([_deal(labels, design.strata, rng) for _ in range(repeats)])
     directions = np.zeros((repeats, FOLDS, features.shape[1]))
@@ -111,7 +112,7 @@ def effect_size(features: Array, labels: Array, design: Design, seed: int) -> Ef
                 assigned == fold,
                 np.sort(rng.permutation(np.flatnonzero(assigned != fold))[:MOST_FITTED]),
             )
-            directions[repeat, fold], slopes = _discriminant(features[fitted], labels[fitted], design.take(fitted))
+            directions[repeat, fold], slopes = _discriminant(features[fitted], target[fitted], design.take(fitted))
             values = features @ directions[repeat, fold]
             values -= design.covariates @ slopes if design.covariates is not None else 0
             scores[repeat, held] = design.centre(values[:, None])[held, 0]

@@ -12,7 +12,6 @@ from scipy.sparse import csr_array
 
 from deeptest_cli.stats.permutation.relabel import Relabeller
 from deeptest_cli.stats.result import Array, Options
-from deeptest_cli.stats.sample.design import Design
 from deeptest_cli.stats.sample.kernels import distances_between, gaussian, width_at
 from deeptest_cli.stats.sample.pool import MEMORY_VALUES, Pool
 from deeptest_cli.stats.sample.rows import slices
@@ -97,7 +96,7 @@ def bundled_forms(pool: Pool, relabeller: Relabeller, options: Options) -> tuple
         ]
         matrix = np.column_stack(parts)
         held = [(slice(None), ((matrix - matrix.mean(axis=0)) / np.sqrt(size)).astype(np.float32))]
-        relabeller, left_over = Relabeller(labels, Design(len(labels))), int(np.sum(~kept))
+        relabeller, left_over = relabeller.of_bundles(labels), int(np.sum(~kept))
     elif not pool.streamed or pool.size * len(weights) <= 2 * MEMORY_VALUES:
         held = list(single_rows())
     diagonals = np.vstack([np.square(block) @ weights for _, block in held or single_rows()])

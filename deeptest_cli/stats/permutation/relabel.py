@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from deeptest_cli.stats.result import Array
-from deeptest_cli.stats.sample.design import Design, codes_of
+from deeptest_cli.stats.sample.design import Design, codes_of, indicators_of, levels_of
 from deeptest_cli.stats.sample.pool import EXACT_ROWS
 
 from .labellings import Dense, Labellings, Sparse
@@ -21,26 +21,41 @@ SIMILAR_ROWS = 8  # the least number of rows with similar covariates that are sh
 
 
 class Relabeller:
-    """Relabellings of one grouping. Rows must be sorted by stratum, as a Pool's are."""
+    """Relabellings of one grouping. Rows must be sorted by stratum, as a Pool's are.
+
+    Labels that are floats are a trend's numbers. Each distinct one is then a group, and there is one contrast.
+    """
 
     def __init__(self, labels: Array, design: Design) -> None:
+        self.numbers: Array | None = None
         self.labels = labels
+        if labels.dtype.kind == "f":
+            self.numbers, self.labels = levels_of(labels)
         self.design = design
         self.contrasts = design.contrasts(labels)
-        self.sizes = np.bincount(labels)
-        cells = design.strata * len(self.sizes) + labels
-        self._counts = np.bincount(cells, minlength=len(design.stratum_sizes) * len(self.sizes)).reshape(
+        self.sizes = np.bincount(self.labels)
+        self._per_block = max(BLOCK_VALUES // self.contrasts.size, 16)
+
+    def of_bundles(self, labels: Array) -> "Relabeller":
+        """For other observations of the same groups, with no design."""
+        return Relabeller(labels if self.numbers is None else self.numbers[labels], Design(len(labels)))
+
+    @cached_property
+    def _counts(self) -> Array:
+        """Strata × groups."""
+        cells = self.design.strata * len(self.sizes) + self.labels
+        return np.bincount(cells, minlength=len(self.design.stratum_sizes) * len(self.sizes)).reshape(
             -1, len(self.sizes)
         )
-        self._per_block = max(BLOCK_VALUES // self.contrasts.size, 16)
 
     @cached_property
     def total(self) -> int:
         """The number of distinct relabellings, the observed one included."""
-        total = 1
-        for counts in self._counts.tolist():
-            for chosen, among in zip(counts, itertools.accumulate(counts), strict=True):
-                total *= math.comb(among, min(chosen, among - chosen, 64))
+        cells, counts = np.unique(self.design.strata * len(self.sizes) + self.labels, return_counts=True)
+        total, among, latest = 1, 0, -1
+        for stratum, chosen in zip((cells // len(self.sizes)).tolist(), counts.tolist(), strict=True):
+            among, latest = chosen + among * (stratum == latest), stratum
+            total *= math.comb(among, min(chosen, among - chosen, 64))
             if total >= COUNTLESS:
                 return COUNTLESS
         return total
@@ -48,10 +63,25 @@ class Relabeller:
     @cached_property
     def floor(self) -> float:
         """The smallest p-value there can be: renaming groups of equal size changes no statistic."""
+        if self.total >= COUNTLESS:
+            return 0.0
+        if self.numbers is not None:  # nor does turning a symmetric trend round
+            ranks = self.design.centre(indicators_of(self.numbers[self.labels]))[:, 0]
+            up, down = (np.sort(4 * self.design.strata + sign * ranks) for sign in (1, -1))
+            return (1 + np.allclose(up, down, 0, 1e-9)) / self.total
         mixed = self._counts[(self._counts > 0).sum(axis=1) > 1]
         alike = Counter(column.tobytes() for column in mixed.T)
-        symmetries = math.prod(math.factorial(count) for count in alike.values())
-        return symmetries / self.total if self.total < COUNTLESS else 0.0
+        return math.prod(math.factorial(count) for count in alike.values()) / self.total
+
+    @property
+    def lopsided(self) -> bool:
+        """Whether the far tail of an asymptotic null is too light.
+
+        Below a share of about one fifth, a group indicator has heavier tails than a Gaussian.
+        """
+        if self.numbers is None:
+            return bool(self.sizes.min() * 4 < self.sizes.max() and self.sizes.min() < 10_000)
+        return bool(np.sum(self.contrasts**4) * len(self.labels) > 3.25)
 
     def observed(self) -> Dense:
         return Dense(self.contrasts[None])
@@ -59,7 +89,11 @@ class Relabeller:
     def drawn(self, count: int, rng: np.random.Generator) -> Iterator[Labellings]:
         """`count` random relabellings, in blocks whose size does not change the draws."""
         minority = len(self.labels) - self.sizes.max()
-        sparse = self.design.plain and len(self.labels) > max(4 * EXACT_ROWS, minority / SPARSE_SHARE)
+        sparse = (
+            self.design.plain
+            and self.numbers is None
+            and len(self.labels) > max(4 * EXACT_ROWS, minority / SPARSE_SHARE)
+        )
         step = max(4 * BLOCK_VALUES // minority, 1) if sparse else self._per_block
         for start in range(0, count, step):
             size = min(step, count - start)
@@ -92,7 +126,8 @@ class Relabeller:
         scatter that grows with the covariate. Shuffling all rows would count those as a difference.
         """
         basis = self.design.basis
-        indicators = self.labels[:, None] == np.arange(len(self.sizes))
+        groups = self.numbers is None
+        indicators = self.labels[:, None] == np.arange(len(self.sizes)) if groups else indicators_of(self.labels * 1.0)
         direction = np.linalg.svd(basis.T @ indicators, full_matrices=False)[0][:, 0]
         predicted = basis @ direction
         predicted = np.round(predicted * np.sign(predicted[np.argmax(np.abs(predicted))]), 10)
@@ -143,9 +178,10 @@ class Relabeller:
             if depth == len(mixed):
                 yield labels.copy()
                 return
-            counts, end = self._counts[mixed[depth]].tolist(), ends[mixed[depth]]
-            for arrangement in _orderings(counts):
-                labels[end - len(arrangement) : end] = arrangement
+            counts, end = self._counts[mixed[depth]], ends[mixed[depth]]
+            present = np.flatnonzero(counts).tolist()
+            for arrangement in _orderings(counts[present].tolist()):
+                labels[end - len(arrangement) : end] = [present[label] for label in arrangement]
                 yield from fill(depth + 1)
 
         return fill(0)

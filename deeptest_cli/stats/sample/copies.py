@@ -17,6 +17,7 @@ from .rows import Rows, slices, take
 NEIGHBOUR = 10
 LOOSEST = 0.5
 CERTAIN, LIKELY = 0.005, 1.0  # pairs that chance is expected to give below each threshold
+USUAL = 2.0  # times the median, at most, is a row's squared distance to its tenth neighbour taken to be
 EXACT_ROWS = 2000
 LEAF_ROWS = 1024
 SEARCHED_ROWS = 10_000
@@ -124,6 +125,8 @@ def _in_leaf(points: Array, total: int) -> Pairs:
     # 1/m, from how the distance grows between the fifth neighbour and the tenth.
     growth = np.median(np.log(outer[usable] / inner[usable])) / 2 / np.sum(1 / np.arange(far // 2, far))
     certain, likely = (min(LOOSEST, (count / (total * far / 2)) ** growth) ** 2 for count in (CERTAIN, LIKELY))
+    # Far from all the rest, two rows are each other's nearest without being copies.
+    outer = np.minimum(outer, USUAL * np.median(outer[usable]))
     first, second = np.nonzero(distances < likely * outer[:, None])
     ratios = distances[first, second] / np.maximum(np.minimum(outer[first], outer[second]), 1e-300)
     pairs = Pairs(first, second, ratios < certain)

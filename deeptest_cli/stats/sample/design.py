@@ -32,6 +32,15 @@ def sums_by(codes: Array, matrix: Array) -> Array:
     return np.add.reduceat(matrix[order], starts, axis=0)
 
 
+def indicators_of(labels: Array) -> Array:
+    """A column for each group but the last. Floats are a trend's numbers, and give one column of mid-ranks."""
+    if labels.dtype.kind != "f":
+        return (labels[:, None] == np.arange(labels.max())).astype(float)
+    codes = codes_of(labels)
+    counts = np.bincount(codes)
+    return (np.cumsum(counts) - counts / 2)[codes, None] / len(codes)
+
+
 def _orthonormal(matrix: Array) -> Array:
     left, singular, _ = np.linalg.svd(matrix, full_matrices=False)
     return left[:, singular > RANK_TOLERANCE]
@@ -79,10 +88,10 @@ class Design:
     def contrasts(self, labels: Array) -> Array:
         """Orthonormal rows that span the group indicators after I − P.
 
-        With two groups this is the one label vector v, positive on group 0.
+        With two groups this is the one label vector v, positive on group 0. For a trend, it is the number's rank.
         """
-        groups = int(labels.max()) + 1
-        indicators = (labels[:, None] == np.arange(groups - 1)).astype(float)
+        indicators = indicators_of(labels)
+        groups = indicators.shape[1] + 1
         if _orthonormal(self.centre(indicators)).shape[1] < groups - 1:
             raise InputError(
                 "the strata determine the groups: no stratum holds rows of the groups to be compared, so "

@@ -46,6 +46,15 @@ def split(columns: Columns, by: str, wanted: Sequence[str] = (), cut: str | None
     return [spellings[key] for key in keys], np.fromiter(map(codes.__getitem__, values), np.intp, len(values))
 
 
+def ordered(columns: Columns, name: str) -> tuple[Array, Array]:
+    """A column's distinct numbers, ascending, and each row's place among them: -1 for a missing value."""
+    numbers = columns.numbers(name)
+    if numbers is None or np.isnan(numbers).all():
+        raise UserError(f"--trend needs numbers, and column {name} holds none.", f"For groups, use --by {name}.")
+    distinct = np.unique(numbers[~np.isnan(numbers)])
+    return distinct, np.where(np.isnan(numbers), -1, np.searchsorted(distinct, numbers))
+
+
 def _cut(columns: Columns, by: str, cut: str) -> tuple[list[str], Array]:
     numbers = columns.numbers(by)
     if numbers is None or np.isnan(numbers).all():

@@ -1,0 +1,89 @@
+"""What `test` finds."""
+
+from dataclasses import dataclass, field
+
+from deeptest_cli.stats.effect.size import Size
+from deeptest_cli.stats.nulls import TIES
+from deeptest_cli.stats.result import Caution, Options, Result
+from deeptest_cli.study.grouping import Grouping
+
+BEYOND_THE_MEAN = ("spread", "local")
+
+
+def rejects(p_value: float, alpha: float) -> bool:
+    return p_value <= alpha * (1 + TIES)
+
+
+@dataclass(frozen=True)
+class Comparison:
+    grouping: Grouping
+    result: Result
+    p_adjusted: float
+    log10_adjusted: float
+    reject: bool
+    effect: Size
+
+
+@dataclass(frozen=True)
+class Channel:
+    """The test on one channel's features alone."""
+
+    name: str
+    p_value: float
+    p_adjusted: float
+    effect: Size
+
+
+@dataclass(frozen=True)
+class Finding:
+    grouping: Grouping
+    result: Result
+    """The verdict. Over several columns it is the strongest, with its p-value adjusted."""
+    effect: Size
+    others: list[Result]
+    comparisons: list[Comparison]
+    per_column: bool
+    correction: str
+    options: Options
+    dim: int
+    design: list[str]
+    """The notes that describe the design."""
+    warnings: list[Caution]
+    notes: list[str]
+    not_features: list[tuple[str, str]]
+    margin: float | None = None
+    view: str = "content"
+    views: dict[str, Result] = field(default_factory=dict)
+    """The verdict's statistic on each view, where the sets have two."""
+    kind: str | None = None
+    channels: list[Channel] = field(default_factory=list)
+
+    @property
+    def reject(self) -> bool:
+        return rejects(self.result.p_value, self.options.alpha)
+
+    @property
+    def overturning(self) -> Caution | None:
+        """The first warning whose remedy changes the verdict."""
+        tried = [(caution, caution.p_value) for caution in self.warnings if caution.p_value is not None]
+        return next(
+            (caution for caution, p_value in tried if rejects(p_value, self.options.alpha) != self.reject), None
+        )
+
+    def alike(self, found: "Comparison | Finding") -> bool:
+        """d speaks of the means only, so it shows nothing while the test finds another kind of difference."""
+        assert self.margin
+        beyond = found.reject and found.result.driver in BEYOND_THE_MEAN
+        return not beyond and bool(found.effect.upper(self.options.alpha) < self.margin)
+
+    @property
+    def bound(self) -> float:
+        """The one-sided upper bound of d; of several comparisons, the largest."""
+        effects = [found.effect for found in self.comparisons] or [self.effect]
+        return max(effect.upper(self.options.alpha) for effect in effects)
+
+    @property
+    def equivalent(self) -> bool:
+        """Several comparisons must each be within the margin, which needs no correction (Berger 1982)."""
+        beyond = self.reject and self.result.driver in BEYOND_THE_MEAN
+        return not beyond and all(map(self.alike, self.comparisons)) if self.comparisons else self.alike(self)

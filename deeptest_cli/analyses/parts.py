@@ -1,0 +1,48 @@
+"""Where in the features a difference lies: in which view, and in which channel."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from deeptest_cli.stats.correction import adjust_log10
+from deeptest_cli.stats.effect.size import size_of
+from deeptest_cli.stats.engine import run
+from deeptest_cli.stats.result import Options, Result
+from deeptest_cli.stats.sample.pool import Pool
+from deeptest_cli.study.grouping import Grouping
+from deeptest_cli.study.pools import observed
+from deeptest_cli.study.study import Study, in_view
+from deeptest_cli.study.views import has_texture
+from deeptest_cli.tables.matrices import Picked
+
+from .family import tested, times
+from .finding import Channel
+
+
+def by_view(study: Study, grouping: Grouping, verdict: Result, options: Options, columns: int) -> dict[str, Result]:
+    """`columns` is how many the grouping was chosen from."""
+    if not has_texture(study.sets):
+        return {}
+    return {
+        view: verdict
+        if view == study.request.view
+        else replace(times(tested(in_view(study, view), grouping, verdict.stat, options), columns), warnings=())
+        for view in ("content", "texture")
+    }
+
+
+def by_channel(study: Study, grouping: Grouping, stat: str) -> list[Channel]:
+    """The channels' features lie side by side, in equal shares."""
+    names, options = study.sets[0].attributes.get("channel_names") or (), study.request.options
+    if len(names) < 2 or study.request.view == "both" or study.rows.shape[1] % len(names):
+        return []
+    rows, results, effects = observed(study, grouping), [], []
+    for places in np.split(np.arange(rows.shape[1]), len(names)):
+        pool = Pool(Picked(rows, places), grouping.design)
+        results.append(run(stat, pool, grouping.target, replace(options, alpha=options.alpha / len(names))))
+        effects.append(size_of(pool, grouping.target))
+    adjusted = 10 ** adjust_log10(np.array([result.log10_p for result in results]), "holm")
+    return [
+        Channel(name, result.p_value, max(float(f"{p_value:.14g}"), result.p_value), effect)
+        for name, result, p_value, effect in zip(names, results, adjusted, effects, strict=True)
+    ]
