@@ -8,6 +8,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+import h5py
+
 OUT = Path(__file__).parent / "out"
 DEEPTEST = [sys.executable, "-m", "deeptest_cli"]
 NETS = {"DINOv2": "dinov2-small", "ResNet-50": "timm:resnet50.a1_in1k", "raw pixels": "raw"}
@@ -37,4 +39,16 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
 def embedded(source: Path, net: Path | str, *arguments: object) -> Path:
     path = out("features", f"{source.stem}.{Path(net).stem.replace(':', '-')}.h5")
     deeptest("embed", source, "--net", net, "-o", path, "--overwrite", "--quiet", *arguments)
+    return path
+
+
+def features_of(source: Path) -> Any:
+    """A folder's rows from its default network."""
+    with h5py.File(embedding_of(source)) as file:
+        return file["features"][:]
+
+
+def embedding_of(source: Path, *arguments: object) -> Path:
+    path = out("features", f"{source.name}.h5")
+    deeptest("embed", source, "-o", path, "--overwrite", "--quiet", *arguments)
     return path

@@ -4,18 +4,30 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from deeptest_cli.api import compare, embed
+    from deeptest_cli.api import compare, embed, screen
     from deeptest_cli.events import DeeptestWarning
-    from deeptest_cli.report.results import Verdict
+    from deeptest_cli.report.results import Screen, Verdict
     from deeptest_cli.stats.api import two_sample_test
     from deeptest_cli.stats.result import Result
 
 __version__ = "1.0.0"
-__all__ = ["DeeptestWarning", "Result", "Verdict", "__version__", "compare", "embed", "two_sample_test"]
+__all__ = [
+    "DeeptestWarning",
+    "Result",
+    "Screen",
+    "Verdict",
+    "__version__",
+    "compare",
+    "embed",
+    "screen",
+    "two_sample_test",
+]
 
 _HOMES = {
     "compare": "api",
     "embed": "api",
+    "screen": "api",
+    "Screen": "report.results",
     "DeeptestWarning": "events",
     "Verdict": "report.results",
     "Result": "stats.result",

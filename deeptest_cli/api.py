@@ -11,7 +11,7 @@ from deeptest_cli.events import Events, PythonWarnings
 from deeptest_cli.keywords import with_keywords
 
 if TYPE_CHECKING:
-    from deeptest_cli.report.results import Verdict
+    from deeptest_cli.report.results import Screen, Verdict
 
 Names = str | Sequence[str] | None
 Place = str | os.PathLike[str]
@@ -145,3 +145,68 @@ def compare(
         finding = comparing.compare(load(with_keywords(Request(), keywords)), events, load)
     events.cautions(finding.warnings)
     return Verdict(finding)
+
+
+def screen(
+    *sets: Any,
+    by: Names = None,
+    control: Any = None,
+    strata: Names = None,
+    unit: str | None = None,
+    position: str | None = None,
+    table: Any = None,
+    events: Events | None = None,
+    **flags: Any,
+) -> "Screen":
+    """Test each treatment against the controls, as `deeptest screen` does.
+
+    Parameters
+    ----------
+    *sets : path, array or DataFrame
+        Profiles, single cells, folders or embedding files.
+    by : str or list of str, optional
+        The treatment's column; several are joined, as for compound and dose. By default each set is a treatment.
+    control : str or list of str
+        The controls: a value of `by`, or "COLUMN=VALUE".
+    strata : str or list of str, optional
+        The plate. A treatment is compared with the controls of its own strata.
+    unit : str, optional
+        The column whose rows are averaged, such as the well of single cells.
+    position : str, optional
+        The column of wells, by which sham treatments are laid out. By default it is found by its name.
+    table : path or DataFrame, optional
+        Facts about the rows, such as a plate map.
+    events : Events, optional
+        Receives progress, notes and warnings. By default warnings go to Python's `warnings`.
+    **flags
+        Any other flag of the command, with `_` for `-`, such as `alpha=0.1` or `scale="z"`.
+
+    Returns
+    -------
+    Screen
+        Prints as the command's text. `to_dict()` is the command's JSON, and its keys are attributes.
+
+    Raises
+    ------
+    ValueError
+        With the cause and the fix, for input that cannot be screened.
+
+    Examples
+    --------
+    >>> found = screen(frame, by="compound", control="DMSO", strata="plate")
+    >>> found.hits, found.treatments[0]
+    """
+    from deeptest_cli.analyses import screen as screening
+    from deeptest_cli.analyses.loading import Loader
+    from deeptest_cli.report.results import Screen
+    from deeptest_cli.study.request import ScreenRequest
+
+    events = events or PythonWarnings()
+    keywords = {"by": by, "control": control, "strata": strata, "unit": unit, "position": position, "table": table}
+    with _as_value_errors():
+        if control is None or control == []:
+            raise UserError("a screen needs its controls.", "Name them with --control VALUE or --control COLUMN=VALUE.")
+        load = Loader(sets, events).study
+        found = screening.screen(load(with_keywords(ScreenRequest(), keywords | flags)), events, load)
+    events.cautions(found.warnings)
+    return Screen(found)

@@ -19,7 +19,7 @@ from deeptest_cli.media.discover import Selection
 from deeptest_cli.nets.registry import is_model_file
 from deeptest_cli.store import cache
 from deeptest_cli.store.feature_set import FeatureSet
-from deeptest_cli.study.request import Request
+from deeptest_cli.study.request import Request, ScreenRequest
 from deeptest_cli.study.study import Study, build
 from deeptest_cli.tables.facts.columns import table_of
 from deeptest_cli.tables.facts.table import Table
@@ -49,10 +49,13 @@ class Loader:
             raise UserError(
                 f"{some(self.names)} is only one set.", "Name another, or split it into groups with --by COLUMN."
             )
-        if not request.by and (request.levels or request.cut):
+        if not request.by and (request.levels or request.cut) and not isinstance(request, ScreenRequest):
             raise UserError("--levels and --cut apply to a column.", "Name it with --by.")
         table = self._table(request)
-        return build(self._sets(request, table), table, request)
+        sets = self._sets(request, table)
+        if isinstance(request, ScreenRequest) and request.scale is None:
+            request = replace(request, scale="none" if sets[0].recipe else "mad")
+        return build(sets, table, request)
 
     def _table(self, request: Request) -> Table | None:
         source = request.sources.table

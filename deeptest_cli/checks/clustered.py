@@ -14,6 +14,7 @@ from deeptest_cli.stats.sample.design import codes_of, levels_of, sums_by
 from deeptest_cli.stats.sample.nesting import crossed, label_vectors, likeness, share_within, within_groups
 from deeptest_cli.stats.sample.rows import take
 from deeptest_cli.study.pools import unscaled
+from deeptest_cli.study.study import Study
 from deeptest_cli.tables.facts.names import FROM_PATH
 from deeptest_cli.tables.identifiers import names_rows
 
@@ -60,15 +61,8 @@ class _Sample:
         last = np.zeros(len(grouping.labels), np.intp)
         last[owners[owners >= 0]] = grouping.rows[owners >= 0]
         rows, places = np.unique(np.r_[grouping.leaders[self.chosen], last[self.chosen]], return_inverse=True)
-        recorded = {name for found in study.sets if found.recipe for name in found.meta} - set(_RECORDED)
-        recorded -= set(columns.table.columns if columns.table else ())
-        used = {*study.by, *study.planner.covariates, *recorded}
-        given = sorted(
-            dict.fromkeys(name for name in columns.given if name not in used), key=lambda name: not names_rows(name)
-        )
-        named = all(found.read_ids for found in study.sets)
         seen = {first_alike(self.sides).tobytes()}
-        for name in dict.fromkeys([*given[:MOST_COLUMNS], *(FROM_PATH if named else ()), *["set"] * bool(grouping.by)]):
+        for name in [*candidate_columns(study), *["set"] * bool(grouping.by)]:
             try:
                 values, at_end = np.split(columns.at(name, rows)[places], 2)
             except UserError:  # the table contradicts itself in a column that nobody asked for
@@ -79,6 +73,18 @@ class _Sample:
             if 0 < levels.max() < len(levels) - 2 and key not in seen and (values == at_end).all():
                 seen.add(key)
                 yield _Factor(name, values, levels)
+
+
+def candidate_columns(study: Study) -> list[str]:
+    """What the design leaves unused: columns, those named like ids first, then folders and the fields of names."""
+    columns = study.columns
+    recorded = {name for found in study.sets if found.recipe for name in found.meta} - set(_RECORDED)
+    used = {*study.by, *study.planner.covariates, *(recorded - set(columns.table.columns if columns.table else ()))}
+    given = sorted(
+        dict.fromkeys(name for name in columns.given if name not in used), key=lambda name: not names_rows(name)
+    )
+    paths = FROM_PATH if all(found.read_ids for found in study.sets) else ()
+    return list(dict.fromkeys([*given[:MOST_COLUMNS], *(name for name in paths if name not in used)]))
 
 
 def check(case: Case) -> list[Caution]:

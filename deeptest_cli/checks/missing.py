@@ -7,7 +7,9 @@ import numpy as np
 from deeptest_cli.errors import UserError
 from deeptest_cli.stats.result import Caution
 from deeptest_cli.study.groups import grouping_of
+from deeptest_cli.study.request import ScreenRequest
 from deeptest_cli.study.study import build
+from deeptest_cli.study.treatments import against_controls, treatments_of
 
 from .association import follows_groups
 from .case import Case
@@ -28,7 +30,8 @@ def check(case: Case) -> list[Caution]:
     request = replace(study.request, view="content", drop_copies=False, allow=("recipe",))
     marks = build([found.gaps.pattern for found in study.sets if found.gaps], study.columns.table, request)
     try:
-        grouping = grouping_of(marks, case.grouping.by)
+        screen = isinstance(request, ScreenRequest)
+        grouping = against_controls(treatments_of(marks)) if screen else grouping_of(marks, case.grouping.by)
     except UserError:
         return []
     pattern = marks.rows[grouping.rows]

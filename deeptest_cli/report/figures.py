@@ -19,7 +19,7 @@ def _canvas() -> Any:
     return Figure((3.7, 2.9), layout="constrained").subplots()
 
 
-def _svg(axes: Any) -> str:
+def as_svg(axes: Any) -> str:
     content = io.BytesIO()
     axes.figure.savefig(content, format="svg", metadata={"Date": None, "Creator": None, "Format": None, "Type": None})
     return data_url("image/svg+xml", content.getvalue())
@@ -39,7 +39,7 @@ def score_plot(found: Explanation) -> str:
         shown = slice(None, None, len(scores) // 2000 + 1)
         _scatter(axes, np.column_stack([found.grouping.target, scores])[shown], labels[shown])
         axes.set(xlabel=plain(found.grouping.by)[:40], ylabel="held-out score")
-        return _svg(axes)
+        return as_svg(axes)
     edges = np.histogram_bin_edges(scores, int(np.clip(1.5 * np.sqrt(len(scores)), 6, 40)))
     for group in (0, 1):
         own = scores[labels == group]
@@ -55,7 +55,7 @@ def score_plot(found: Explanation) -> str:
             linestyle=("-", "--")[group],
         )
     axes.set(xlabel="held-out score", ylabel="% of the group")
-    return _svg(axes)
+    return as_svg(axes)
 
 
 def map_plot(found: Explanation) -> str:
@@ -65,7 +65,7 @@ def map_plot(found: Explanation) -> str:
         f"component {number} ({share:.0%} of variance)" for number, share in enumerate(found.map_shares, 1)
     )
     axes.set(xlabel=first, ylabel=second, xticks=[], yticks=[])
-    return _svg(axes)
+    return as_svg(axes)
 
 
 def null_plot(result: Result) -> str:
@@ -92,4 +92,4 @@ def null_plot(result: Result) -> str:
         va="top",
     )
     axes.set(xlabel=f"{result.stat} statistic", ylabel="permutations")
-    return _svg(axes)
+    return as_svg(axes)

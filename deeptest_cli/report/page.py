@@ -1,6 +1,7 @@
 """The report: one HTML page that needs no other file and no network."""
 
 from importlib.resources import files
+from typing import Any
 
 import jinja2
 
@@ -17,6 +18,19 @@ from .previews import preview
 from .text import plain
 
 MARKER = b'name="generator" content="deeptest'
+
+
+def filled(template: str, **values: Any) -> str:
+    """Users' text stays text."""
+    environment = jinja2.Environment(
+        loader=jinja2.FunctionLoader(lambda name: files(__package__).joinpath(name).read_text("utf-8")),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        finalize=lambda value: plain(value) if type(value) is str else value,
+    )
+    return environment.get_template(template).render(version=__version__, palette=PALETTE, **values)
 
 
 def _size_in_words(auc: float, low: float) -> str:
@@ -39,22 +53,9 @@ def render(
     examples = [example for group in gallery.typical for example in group]
     hottest = max((float(grid.max()) for example in examples for grid in example.heat or ()), default=0.0)
     typical = [[preview(example, max(hottest, 1e-12)) for example in group] for group in gallery.typical]
-    environment = jinja2.Environment(
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        finalize=lambda value: plain(value) if type(value) is str else value,
-    )
-    source = files(__package__)
-    template = (
-        source.joinpath("page.html")
-        .read_text("utf-8")
-        .replace("/* style */", source.joinpath("page.css").read_text("utf-8"))
-    )
-    return environment.from_string(template).render(
-        version=__version__,
-        palette=PALETTE,
+    return filled(
+        "page.html",
+        warnings=finding.warnings,
         finding=finding,
         found=found,
         names=found.grouping.side_names,

@@ -15,7 +15,7 @@ from deeptest_cli.stats.sample.units import observations, unequal_counts
 from deeptest_cli.tables.facts.columns import Columns
 
 from .grouping import Grouping
-from .request import Request
+from .request import Request, ScreenRequest
 
 _PLACE = re.compile(r"(?<![A-Za-z])[Ww]ell|WELL|[a-z]Well|ImageNumber")
 
@@ -25,6 +25,8 @@ class Planner:
 
     def __init__(self, columns: Columns, request: Request) -> None:
         self._columns, self._request = columns, request
+        self._screen = isinstance(request, ScreenRequest)
+        """Its treatments may have one observation, or none."""
         named = request.unit is not None and (request.unit != "none" or "none" in columns)
         self._unit_columns = columns.joined(request.unit) if request.unit and named else []
         self._unit = ",".join(self._unit_columns) or None
@@ -47,7 +49,7 @@ class Planner:
         keep, cautions = self._complete(by, labels)
         rows = np.flatnonzero(keep)
         grouping = Grouping(by, names, rows, labels[rows], cautions=cautions, numbers=numbers)
-        _check_sizes(grouping, 1)
+        _check_sizes(grouping, 0 if self._screen else 1)
         grouping = self._with_units(grouping)
         pairs = None
         if self._request.paired:
@@ -63,6 +65,8 @@ class Planner:
         grouping = replace(grouping, strata=strata, covariates=self._covariates_of(grouping.rows))
         if grouping.units is not None:
             grouping = self._averaged(grouping)
+        if self._screen:
+            return grouping
         _check_sizes(grouping, 2)
         return replace(grouping, cautions=grouping.cautions + self._idle_strata(grouping))
 
@@ -118,6 +122,10 @@ class Planner:
         if not kinds:
             return grouping
         labels = grouping.row_labels if grouping.numbers is None else np.zeros(len(rows), np.intp)
+        if self._screen:  # a file that holds several treatments is a plate, not a unit
+            name, _, _, units = kinds[-1]
+            single = len(np.unique(units * (labels.max() + 1) + labels)) == units.max() + 1
+            return replace(grouping, unit=name, units=units) if single and not self._request.unit else grouping
         for name, whole, parts, units in kinds:  # noqa: B007
             counts = np.bincount(np.unique(units * (labels.max() + 1) + labels) % (labels.max() + 1)).tolist()
             if min(counts) > 1:
@@ -200,7 +208,11 @@ class Planner:
                 f"--paired cannot tell which of these belong together: {some(map(columns.label, twice))}.",
                 "Give each row of a group its own name, or say what a pair is with --unit COLUMN.",
             )
-        whole = counts.min(axis=1)[keys] > 0 if grouping.numbers is None else counts.sum(axis=1)[keys] > 1
+        whole = (
+            counts.min(axis=1)[keys] > 0
+            if grouping.numbers is None and not self._screen
+            else counts.sum(axis=1)[keys] > 1
+        )
         if not whole.any():
             raise UserError(
                 f"--paired found no id that is in every group (such as {columns.label(rows[0])} and "

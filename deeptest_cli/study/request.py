@@ -41,7 +41,7 @@ class Request:
     correct: Literal["holm", "bh", "bonferroni"] = "holm"
 
     def __post_init__(self) -> None:
-        check_names(self.stats)
+        self._check_stats()
         if unknown := set(self.allow) - {"recipe", "leakage"}:
             raise UserError(f"there is no --allow {min(unknown)}.", "Give recipe or leakage.")
         for flag, value in (("by", self.by), ("cut", self.cut), ("levels", self.levels), ("margin", self.margin)):
@@ -52,6 +52,9 @@ class Request:
         quota = self.rows_per_unit
         if quota not in (None, "all", "min") and not (isinstance(quota, int) and quota > 0):
             raise UserError(f"--rows-per-unit {quota} is not a count.", "Give a positive whole number, 'min' or 'all'.")
+
+    def _check_stats(self) -> None:
+        check_names(self.stats)
 
     @property
     def stats(self) -> tuple[str, ...]:
@@ -68,3 +71,25 @@ class Request:
                 (*self.by, *self.trend, *units, *self.strata, *covariates, *filter(None, [self.sources.id_column]))
             )
         )
+
+
+@dataclass(frozen=True)
+class ScreenRequest(Request):
+    stat: tuple[str, ...] = comma_list(("ridge",))
+    correct: Literal["holm", "bh", "bonferroni"] = "bh"
+    control: tuple[str, ...] = ()
+    """Each is VALUE or COLUMN=VALUE."""
+    position: str | None = None
+
+    def _check_stats(self) -> None:
+        if len(self.stats) != 1:
+            raise UserError("a screen takes one statistic.", "Give one --stat, or none for ridge.")
+        if self.stats != ("ridge",):
+            check_names(self.stats)
+        if self.trend or self.cut or self.margin:
+            raise UserError("a screen takes no trend, cut or margin.", "Use 'deeptest test' for those.")
+
+    @property
+    def named(self) -> tuple[str, ...]:
+        columns = (entry.partition("=")[0] for entry in self.control if "=" in entry)
+        return (*super().named, *columns, *(split(self.position) if self.position else ()))

@@ -12,17 +12,6 @@ from tests.samples import named_rows, nifti, normal, photos, pixels, placed, rec
 HOSTILE = "<img src=x onerror=document.title=1>$\\frac$&"
 
 
-@pytest.fixture(scope="module")
-def browser():
-    playwright = pytest.importorskip("playwright.sync_api")
-    program = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-    if program is None:
-        pytest.skip("Chromium is not installed")
-    with playwright.sync_playwright() as driver:
-        flags = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
-        yield driver.chromium.launch(executable_path=program, args=flags)
-
-
 def page_text():
     return Path("report.html").read_text("utf-8")
 

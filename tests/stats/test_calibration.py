@@ -47,8 +47,9 @@ def test_level_holds(stat, size, options):
 
 
 @pytest.mark.parametrize("stat", ["me", "scf"])
-def test_location_tests_warn_where_they_break_their_level(stat):
-    found = results(stat, 10, 10, locations=3, tune=False)
+def test_location_tests_hold_their_level_and_warn_where_chi2_breaks_it(stat):
+    assert np.sum(p_values(stat, 10, 10, locations=3, tune=False) <= 0.05) <= most_alarms(RUNS)
+    found = results(stat, 10, 10, locations=3, tune=False, null="asymptotic")
     assert sum(result.p_value <= 0.05 for result in found) > most_alarms(RUNS)
     assert {result.warnings[0].code for result in found} == {"too-small"}
 

@@ -196,7 +196,12 @@ def test_location_tests_equal_hotellings_statistic(stat):
     expected = 50 * z.mean(0) @ np.linalg.solve(np.cov(z.T), z.mean(0))
     result = two_sample_test(x, y, stat, locations=2, tune=False)
     assert result.statistic == pytest.approx(expected, rel=1e-6)
-    assert result.p_value == pytest.approx(stats.chi2.sf(expected, z.shape[1]), rel=1e-5)
+    width = z.shape[1]
+    assert result.p_value == pytest.approx(
+        stats.f.sf(expected * (50 - width) / (width * 49), width, 50 - width), rel=1e-5
+    )
+    papers = two_sample_test(x, y, stat, locations=2, tune=False, null="asymptotic")
+    assert papers.p_value == pytest.approx(stats.chi2.sf(expected, width), rel=1e-5)
     assert "10 rows of the larger one were left out" in result.notes[0]
 
 

@@ -97,8 +97,7 @@ Stats = Annotated[
 
 
 @dataclass(frozen=True)
-class StatFlags:
-    stat: Stats = None
+class TuningFlags:
     view: Annotated[
         Literal["content", "texture", "both"],
         flag(
@@ -134,6 +133,16 @@ class StatFlags:
         bool | None,
         flag("For me and scf: choose locations on a held-out half.", "--tune/--no-tune", panel=STATISTIC),
     ] = None
+
+
+@dataclass(frozen=True)
+class _Stats:
+    stat: Stats = None
+
+
+@dataclass(frozen=True)
+class StatFlags(TuningFlags, _Stats):
+    """With the list of statistics first."""
 
 
 Correct = Annotated[

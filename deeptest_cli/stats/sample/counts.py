@@ -6,11 +6,13 @@ from deeptest_cli.stats.engine import run
 from deeptest_cli.stats.result import Array, InputError, Options
 
 from .design import Design, codes_of
+from .nesting import likeness
 from .pool import Pool
 
 # Lax on purpose: a difference in counts that the features could show is then seen here first.
 LEVEL = 0.15
 MOST_UNITS = 4000
+MOST_GROUPS = 50
 
 
 def counts_follow(counts: Array, labels: Array, strata: Array) -> bool:
@@ -21,6 +23,8 @@ def counts_follow(counts: Array, labels: Array, strata: Array) -> bool:
     tally = np.bincount(codes)
     columns = np.column_stack([1 / counts, (np.cumsum(tally) - tally / 2)[codes]])
     columns /= columns.std(axis=0)
+    if labels.dtype.kind != "f" and (labels.max() >= MOST_GROUPS or np.bincount(labels).min() < 2):  # a screen
+        return likeness(codes_of(labels), Design(len(counts), strata).centre(columns), strata, LEVEL).p_value <= LEVEL
     pool = Pool(columns, Design(len(counts), strata))
     options = Options("permutation", 999 if len(counts) <= MOST_UNITS else 99, alpha=LEVEL)
     try:

@@ -11,7 +11,7 @@ from deeptest_cli.tables.numbers import parse
 from .columns import Columns
 
 
-def _canonical(value: str) -> float | str:
+def canonical(value: str) -> float | str:
     """1 and 1.0 are one level, but 01 is a code of its own."""
     number = None if value[:1] == "0" and value[1:2].isdigit() else parse(value, ".")
     return value if number is None or number != number else number
@@ -25,7 +25,7 @@ def split(columns: Columns, by: str, wanted: Sequence[str] = (), cut: str | None
     spellings: dict[float | str, str] = {}
     distinct = sorted(set(values) - {""})
     for value in distinct:
-        spellings.setdefault(_canonical(value), value)
+        spellings.setdefault(canonical(value), value)
     numeric = all(isinstance(key, float) for key in spellings)
     keys = sorted(spellings) if numeric else list(spellings)  # type: ignore[type-var]
     folded: dict[str, str] = {}
@@ -38,11 +38,11 @@ def split(columns: Columns, by: str, wanted: Sequence[str] = (), cut: str | None
                 "Spell each group one way, or name both in --levels if they are different groups.",
             )
     if wanted:
-        keys = list(dict.fromkeys(map(_canonical, wanted)))
-        if absent := [level for level in wanted if _canonical(level) not in spellings]:
+        keys = list(dict.fromkeys(map(canonical, wanted)))
+        if absent := [level for level in wanted if canonical(level) not in spellings]:
             raise UserError(f"column {by} has no level {absent[0]!r}.", f"It has {some(spellings.values(), 12)}.")
     places = {key: place for place, key in enumerate(keys)}
-    codes = {"": -1} | {value: places.get(_canonical(value), -2) for value in distinct}
+    codes = {"": -1} | {value: places.get(canonical(value), -2) for value in distinct}
     return [spellings[key] for key in keys], np.fromiter(map(codes.__getitem__, values), np.intp, len(values))
 
 

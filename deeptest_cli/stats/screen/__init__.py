@@ -1,0 +1,1 @@
+"""Many treatments, each of a few replicates, against shared controls."""
