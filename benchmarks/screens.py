@@ -161,7 +161,7 @@ def size(options: argparse.Namespace) -> None:
     for sets, treatments in ((4, 250), (32, 313)):
         with tempfile.TemporaryDirectory(dir=out("screens").parent) as folder:
             code = (
-                "import sys, functools, numpy; from benchmarks.screens import *; noise = functools.partial(factors, dim=1000);"
+                "import sys, numpy; from benchmarks.screens import *; noise = partial(factors, dim=1000);"
                 f"simulated(numpy.random.default_rng(0), noise, {treatments}, 64, {sets}, 0.1).to_parquet(sys.argv[1])"
             )
             process(sys.executable, "-c", code, path := Path(folder, "screen.parquet"))

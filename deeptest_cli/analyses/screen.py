@@ -162,6 +162,8 @@ def _ranked(study: Study, events: Events, with_shams: bool) -> Screening:
         for (name, rank), p_adjusted, p_sham in zip(tested.items(), adjusted, p_shams, strict=True)
     ]
     treatments.sort(key=lambda treatment: (treatment.rank.p_value, -treatment.rank.z))
+    if plates and plates.plate_column and not request.strata and len(set(plates.plates)) > 1:
+        notes.append(f"The plates were pooled. --strata {plates.plate_column} compares within each, which finds more.")
     notes += [_scale_note(study), _sham_note(shams, plates, options.alpha)]
     return Screening(study, grouping, wells, plates, treatments, untested, shams, sham_ranks, list(filter(None, notes)))
 

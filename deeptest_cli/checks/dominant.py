@@ -30,7 +30,7 @@ def check(case: Case) -> list[Caution]:
         return []
     chosen = sample_of(grouping, int(np.clip((1 << 22) // dim, 100, 1000)))
     values = np.asarray(take(unscaled(study, grouping), chosen)[:], float)
-    values /= np.maximum(2.0 ** np.ceil(np.log2(np.abs(values).max() or 1)) / 2.0**200, 1)  # so that squares are finite
+    values = values / max(np.abs(values).max() / 1e100, 1)  # so that squares are finite
     names = next((found.column_names for found in study.sets if found.column_names), unnamed(dim))
     labels = _label(case, values, chosen, names) if case.rejected else []
     return labels or ([] if study.request.scale in ("z", "mad") or dim < MANY else _drowning(values, names))

@@ -24,7 +24,11 @@ def check(study: Study, grouping: Grouping, wells: Wells, plates: Plates | None)
     rows, places = np.unique(grouping.leaders, return_inverse=True)
     treated, strata = grouping.labels > 0, wells.strata
     cells, seen, factors = crossed(grouping.labels, strata)[treated], set(), []
-    for name in [*candidate_columns(study), *["set"] * bool(study.by)]:
+    for name in [
+        *([plates.column] if plates and "," not in plates.column else []),
+        *candidate_columns(study),
+        *["set"] * bool(study.by),
+    ]:
         try:
             values = study.columns.at(name, rows)[places]
         except UserError:

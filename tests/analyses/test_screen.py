@@ -145,8 +145,11 @@ def test_plate_files_and_single_cells_give_the_profiles_answer(cli):
 
 
 def test_plates_that_were_not_declared_are_pointed_out():
-    found = screened(made(sets=3), {"by": "compound", "control": "DMSO"})
-    assert ["--strata", "plate"] in [warning.get("remedy") for warning in found["warnings"]]
+    frame = made(sets=3).assign(batch=lambda own: own.plate // 4)
+    frame[frame.filter(regex="^m").columns] += 9 * normal(0, 3, 100)[frame.batch]
+    found = screened(frame, {"by": "compound", "control": "DMSO"}, ignore="plate")
+    assert any("--strata plate" in note for note in found["notes"])
+    assert ["--strata", "batch"] in [warning.get("remedy") for warning in found["warnings"]]
 
 
 def test_folders_of_images_and_the_statistics_of_test(cli):

@@ -106,7 +106,9 @@ def test_copies_are_found_in_a_large_set(monkeypatch):
 )
 def test_units_hidden_in_paths(name, remedy, cli):
     unit = np.arange(60) // 5
-    named_rows("x.npz", [name(own, row) for row, own in enumerate(unit)], normal(0, 12, 30)[unit] + normal(1, 60, 30))
+    named_rows(
+        "x.npz", [name(own, row) for row, own in enumerate(unit.tolist())], normal(0, 12, 30)[unit] + normal(1, 60, 30)
+    )
     found, warning, _ = remedied(cli, "x.npz --by folder1", "clustered")
     assert warning["remedy"] == ["--unit", remedy] and found["fragile"]
     first = cli("test x.npz --by folder1").out.splitlines()[0]
@@ -136,7 +138,7 @@ def test_a_lopsided_batch_wants_strata_and_a_balanced_one_nothing(cli):
 def test_a_code_for_missing_in_a_covariate(cli):
     age = np.linspace(20, 75, 60).round()[np.argsort(np.arange(60) + 15 * normal(5, 60, 1)[:, 0])]
     table(
-        "t.csv", {"arm": HALVES, "age": np.where(np.arange(60) == 7, 999, age)}, values=normal(0, 60) + age[:, None] / 9
+        "t.csv", {"arm": HALVES, "age": np.where(np.arange(60) == 0, 999, age)}, values=normal(0, 60) + age[:, None] / 3
     )
     found, warning, _ = remedied(cli, "t.csv --by arm --adjust age", "outlier")
     assert found["fragile"] and warning["remedy"] == ["--na-value", "age=999"]

@@ -77,6 +77,21 @@ def sketch(rows: Rows, width: int, standardise: bool) -> Array:
     return np.concatenate([(rows[block] - centre).astype(np.float32) @ turn for block in slices(size, dim)])
 
 
+class _Ranked:
+    """Each column as its rank in a sample. With a long tail, most rows would otherwise lie together near 0."""
+
+    def __init__(self, rows: Rows) -> None:
+        self._rows, self.shape = rows, rows.shape
+        sample = np.asarray(take(rows, np.arange(0, rows.shape[0], rows.shape[0] // 200 + 1))[:])
+        self._knots = [np.unique(column, return_counts=True) for column in sample.T]
+
+    def __getitem__(self, rows: slice) -> Array:
+        pairs = zip(np.asarray(self._rows[rows]).T, self._knots, strict=True)
+        return np.array(
+            [np.interp(column, values, np.cumsum(counts) - counts / 2) for column, (values, counts) in pairs]
+        ).T
+
+
 def near_pairs(rows: Rows, standardise: bool, everywhere: bool) -> Pairs:
     """Up to `EXACT_ROWS`, all pairs are compared. Beyond, those in the leaves of random-projection trees are.
 
@@ -87,14 +102,21 @@ def near_pairs(rows: Rows, standardise: bool, everywhere: bool) -> Pairs:
     if size > SEARCHED_ROWS and not everywhere:
         rough = sketch(rows, 4, standardise)
         chosen = np.sort(np.argsort(np.square(rough - rough[rng.integers(size)]).sum(axis=1))[:SEARCHED_ROWS])
-    points = sketch(
-        take(rows, chosen), dim if size <= 500 else 2 * SKETCH if size <= EXACT_ROWS else SKETCH, standardise
-    )
+    width = dim if size <= 500 else 2 * SKETCH if size <= EXACT_ROWS else SKETCH
+    ranked = standardise and _has_long_tails(rows)
+    points = sketch(_Ranked(take(rows, chosen)) if ranked else take(rows, chosen), width, standardise)
     if size < 8 or _is_coarse(points, dim):
         return union()
     trees = TREES if everywhere and size > EXACT_ROWS else 1
     leaves = [leaf for _ in range(trees) for leaf in _leaves(points, np.arange(len(points)), rng)]
     return union(*(_in_leaf(points[leaf].astype(float), len(points)).among(chosen[leaf]) for leaf in leaves))
+
+
+def _has_long_tails(rows: Rows) -> bool:
+    head = np.asarray(rows[:200], float)
+    deviations = np.abs(head - np.median(head, axis=0))
+    usual = np.median(deviations, axis=0)
+    return bool(np.mean((deviations.max(axis=0) > 10 * usual) & (usual > 0)) > 0.1)
 
 
 def _is_coarse(points: Array, dim: int) -> bool:
