@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from deeptest_cli.stats.api import two_sample_test
     from deeptest_cli.stats.result import Result
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 __all__ = [
     "DeeptestWarning",
     "Result",

@@ -3,14 +3,15 @@
 import ctypes
 import math
 import os
+import platform
 import re
-import shutil
 from contextlib import suppress
 from pathlib import Path
 
 from deeptest_cli.errors import UserError
 
 _SCHEDULER_VARIABLES = ("SLURM_CPUS_PER_TASK", "NSLOTS", "LSB_DJOB_NUMPROC", "NCPUS")
+_INT8_FLAGS = ("amxint8", "avx512vnni", "avx512f", "avxvnni", "avx2", "i8mm", "asimddp")
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
@@ -30,29 +31,35 @@ def usable_cores(cgroups: Path = Path("/sys/fs/cgroup")) -> int:
 
 
 def check_device(device: str) -> None:
-    if not re.fullmatch(r"auto|cpu|cuda(:\d+)?", device):
-        raise UserError(f"there is no --device {device}.", "Give auto, cpu, cuda or cuda:N.")
+    if not re.fullmatch(r"auto|cpu|mps|cuda(:\d+)?", device):
+        raise UserError(f"there is no --device {device}.", "Give auto, cpu, cuda, cuda:N or mps.")
 
 
-def resolve_device(device: str) -> str:
-    """'cpu' or 'cuda:N'. Imports torch only where there may be a GPU."""
-    check_device(device)
-    has_driver = shutil.which("nvidia-smi") or any(map(os.path.exists, ("/dev/nvidiactl", "/dev/dxg", "/dev/kfd")))
-    if device == "cpu" or (device == "auto" and not has_driver):
-        return "cpu"
-    import torch
+def cpu_flags() -> set[str]:
+    """In lower case, without underscores. NumPy knows the common ones on every system, and Linux the newer ones."""
+    from numpy._core._multiarray_umath import __cpu_features__
 
-    count, index = torch.cuda.device_count(), int(device.partition(":")[2] or 0)
-    if index < count and torch.cuda.is_available():
-        return f"cuda:{index}"
-    if device == "auto":
-        return "cpu"
-    raise UserError(f"--device {device} is not available: PyTorch sees {count} CUDA devices.", "Use --device cpu.")
+    flags = {name.lower() for name, present in __cpu_features__.items() if present}
+    with suppress(OSError):
+        listed = re.search(r"^(?:flags|Features)\s*:(.*)", Path("/proc/cpuinfo").read_text(), re.MULTILINE)
+        flags |= set(listed[1].split() if listed else ())
+    return {flag.replace("_", "") for flag in flags}
+
+
+def cpu_family() -> str:
+    """The instructions by which ONNX Runtime chooses its kernels, which round in their own ways."""
+    flags, kind = cpu_flags(), {"amd64": "x86_64", "aarch64": "arm64"}.get(name := platform.machine().lower(), name)
+    best = next((flag for flag in _INT8_FLAGS if flag in flags), None)
+    return f"{kind} {best}" if best else kind
+
+
+def has_bf16() -> bool:
+    return bool(cpu_flags() & {"avx512bf16", "amxbf16", "bf16"})
 
 
 def keep_freed_memory() -> None:
     """Stop glibc from returning each large tensor to the kernel, only to fault it in again at once."""
-    with suppress(OSError, AttributeError):
+    with suppress(OSError, AttributeError, TypeError):
         mallopt = ctypes.CDLL("libc.so.6").mallopt
         mallopt(_M_MMAP_THRESHOLD, 1 << 28)
         mallopt(_M_TRIM_THRESHOLD, 1 << 29)

@@ -1,5 +1,7 @@
 """The files behind a report's examples: found again, checked against their hashes, and decoded."""
 
+import itertools
+import json
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,12 +12,13 @@ import numpy as np
 from deeptest_cli.arrays import Array
 from deeptest_cli.embedding.embedder import Embedder
 from deeptest_cli.embedding.occlusion import heat_maps
-from deeptest_cli.embedding.prepare import decode, still_pieces
+from deeptest_cli.embedding.prepare import decode, picture_pieces, scan_pieces
+from deeptest_cli.embedding.reading import Reading
 from deeptest_cli.embedding.settings import plan
 from deeptest_cli.errors import UserError, counted, some
 from deeptest_cli.events import Events
-from deeptest_cli.media import windows
-from deeptest_cli.media.contract import Unreadable
+from deeptest_cli.media.audio import windows
+from deeptest_cli.media.contract import Several, Source, Unreadable
 from deeptest_cli.media.formats import content_hash
 from deeptest_cli.study.study import Study
 
@@ -33,7 +36,7 @@ class Example:
     score: float
     kind: str | None = None
     media: Any = None
-    """A Picture, a Scan, or a clip's samples; None if the file is not to be had."""
+    """A Shot, a Scan, or a clip's samples; None if the file is not to be had."""
     views: list[Array] | None = None
     """What the network saw, where there is a heat map for each."""
     heat: list[Array] | None = None
@@ -91,22 +94,36 @@ def _load(study: Study, row: int, roots: Sequence[Path]) -> Any:
     assert source.recipe
     local = row - study.rows.starts[columns.set_of_row[row]]
     old = Path(source.attributes["root"])
+    parts = json.loads(source.meta["parts"][local] or "null") if "parts" in source.meta else None
+
+    def under(folder: Path) -> Source:
+        if parts is None:
+            return folder / columns.files[row]
+        return Several(
+            tuple(folder / name for name in parts[1:]), parts[0] if isinstance(parts[0], str) else tuple(parts[0])
+        )
+
     # Only a file with the recorded content is shown: an embedding file must not pull others into the page.
-    paths = (folder / columns.files[row] for folder in (*roots, *(root / old.name for root in roots), old))
-    path = next(
-        (path for path in paths if path.is_file() and content_hash(path) == source.meta["content_hash"][local]),
-        None,
-    )
+    places = map(under, (*roots, *(root / old.name for root in roots), old))
+    path = next((path for path in places if _has_content(path, source.meta["content_hash"][local])), None)
     if path is None:
         raise Unreadable("moved or changed")
-    preprocessing = source.recipe["preprocessing"]
-    decoded = decode(source.attributes["kind"], path, preprocessing)
-    if source.attributes["kind"] != "audio":
+    preprocessing, kind = source.recipe["preprocessing"], source.attributes["kind"]
+    decoded = decode(kind, path, Reading.of_file(source.attributes).options(preprocessing))
+    if kind == "image":
+        number = int(source.ids[local].rpartition("#")[2]) if source.ids[local] != source.files[local] else 0
+        return next(itertools.islice(decoded.shots(), number, None))
+    if kind == "volume":
         return decoded
     start = float(source.meta["start"][local]) if "start" in source.meta else 0.0
     seconds = preprocessing["window"] / preprocessing["rate"] if preprocessing.get("window") else CLIP_SECONDS
     length = round(min(max(seconds, 0.25), CLIP_SECONDS) * CLIP_RATE)
     return next(windows.cut(decoded.blocks(CLIP_RATE), [int(start * CLIP_RATE)], length), np.zeros(1, np.float32))
+
+
+def _has_content(source: Source, digest: str) -> bool:
+    files = source.paths if isinstance(source, Several) else [source]
+    return all(path.is_file() for path in files) and content_hash(source) == digest
 
 
 def _add_heat(study: Study, found: Explanation, typical: list[list[Example]], events: Events) -> None:
@@ -123,6 +140,9 @@ def _add_heat(study: Study, found: Explanation, typical: list[list[Example]], ev
         raise UserError("they show where in a picture its content differs, and the verdict is on another view.")
     settings = study.request.settings
     job = plan(replace(settings, method=settings.method.as_in(source.attributes)), source.attributes["kind"])
+    assert source.recipe
+    channels = {key: value for key, value in source.recipe["preprocessing"].items() if key == "channels"}
+    job = replace(job, recipe={**job.recipe, "preprocessing": {**job.preprocessing, **channels}})
     if any(other.recipe != job.recipe for other in study.sets):
         raise UserError(f"the network that made {source.name} is not to be had here as it was.")
     embedder = Embedder(job, events)
@@ -131,6 +151,11 @@ def _add_heat(study: Study, found: Explanation, typical: list[list[Example]], ev
             example = typical[group][index]
             observation = found.grouping.observation_of_row[found.typical[group][index]]
             direction = found.effect.direction_for(observation) * (1 if group else -1)
-            pieces = still_pieces(example.media, job.preprocessing)
+            is_image = job.kind == "image"
+            pieces = (
+                picture_pieces(example.media.pictures, job.preprocessing)
+                if is_image
+                else scan_pieces(example.media, job.preprocessing)
+            )
             heat = heat_maps(embedder, pieces, direction, advance)
             typical[group][index] = replace(example, views=[piece.values for piece in pieces], heat=heat)

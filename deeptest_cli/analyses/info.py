@@ -16,7 +16,7 @@ from deeptest_cli.tables.gaps import counts_of
 from deeptest_cli.tables.roles import Roles, set_aside
 from deeptest_cli.tables.sets import for_upright, ids_of, not_features, upright
 
-_PER_ROW = ("file", "content_hash", "start", "look")
+_PER_ROW = ("file", "content_hash", "start", "look", "parts")
 
 
 def summarise(name: str, roles: Roles) -> dict[str, Any]:
@@ -28,7 +28,18 @@ def summarise(name: str, roles: Roles) -> dict[str, Any]:
     found = read_frame(name)
     if "format_version" not in found.attributes:
         return _features(found, roles)
-    shown = ("format_version", "tool_version", "kind", "root", "recipe", "shard", "skipped", "notes")
+    shown = (
+        "format_version",
+        "tool_version",
+        "kind",
+        "root",
+        "recipe",
+        "channel_names",
+        "shard",
+        "skipped",
+        "notes",
+        "remarks",
+    )
     return {
         "type": "embedding",
         "rows": found.size,

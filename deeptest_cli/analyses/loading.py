@@ -107,7 +107,7 @@ class Loader:
             frames, as_sets = mapped, partial(sets_of, roles=Roles())
         elif set(self.names) <= set(frames):
             used = any("of_files" in found.attributes for found in frames.values())
-            idle = Selection(selection.kind, () if used else selection.include)
+            idle = replace(selection, include=() if used else selection.include, exclude=())
             if Settings(method, idle, settings.skip_bad) != Settings() and self._first("idle"):
                 events.warn("--net and the flags for reading files were not used: every set holds features already.")
         elif examples and replace(method, weights=None) == Method():

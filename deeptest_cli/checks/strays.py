@@ -25,7 +25,10 @@ _KINDS = {
 
 def check(case: Case) -> list[Caution]:
     study, grouping = case.study, case.grouping
-    if not all(found.attributes.get("kind") == "image" and "width" in found.meta for found in study.sets):
+    if not all(
+        found.attributes.get("kind") == "image" and "width" in found.meta and "parts" not in found.meta
+        for found in study.sets
+    ):
         return []
     places = np.sort(np.random.default_rng(0).permutation(len(grouping.rows))[:MOST_ROWS])
     rows, sides = grouping.rows[places], grouping.row_halves[places]

@@ -20,25 +20,27 @@ def cache(
     json: Json = False,
     quiet: Quiet = False,
 ) -> None:
-    """Show the cache's place and size, or clear it. DEEPTEST_CACHE moves it.
+    """Show the cache's place and size, or clear it. DEEPTEST_CACHE moves it, and DEEPTEST_CACHE_LIMIT limits it.
 
     Example: deeptest cache clear
     """
     from deeptest_cli.store import cache as store
+    from deeptest_cli.store.eviction import limit
 
     def total(sections: dict[str, dict[str, int]]) -> int:
         return sum(section["bytes"] for section in sections.values())
 
-    usage = store.usage()
+    usage, most = store.usage(), None if limit() == float("inf") else int(limit())
     if clear or action == "clear":
         store.clear()
         before, usage = usage, store.usage()
         Console(quiet).note(f"Freed {size_text(total(before) - total(usage))}.")
     if json:
-        show(json_text({"path": store.folder(), "bytes": total(usage), "sections": usage}))
+        show(json_text({"path": store.folder(), "bytes": total(usage), "limit": most, "sections": usage}))
         return
+    room = "" if most is None else f" of at most {size_text(most)}"
     rows = [
         (name, size_text(used["bytes"]), f"{used['files']:,} files", store.SECTIONS[name])
         for name, used in usage.items()
     ]
-    show_lines([f"{store.folder()} holds {size_text(total(usage))}.", *(f"  {line}" for line in aligned(rows))])
+    show_lines([f"{store.folder()} holds {size_text(total(usage))}{room}.", *(f"  {line}" for line in aligned(rows))])

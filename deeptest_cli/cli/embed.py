@@ -46,8 +46,8 @@ def embed(
 ) -> None:
     """Turn images, recordings or scans into a file of features.
 
-    Reads JPEG, PNG, TIFF, WebP, GIF, BMP, HEIC and DICOM; WAV, FLAC, Ogg, Opus, MP3, AIFF and M4A;
-    NIfTI, Analyze and MGZ.
+    Reads JPEG, PNG, TIFF, WebP, GIF, BMP, HEIC, DICOM, CZI, ND2 and LIF; WAV, FLAC, Ogg, Opus, MP3, AIFF and M4A;
+    NIfTI, Analyze, MGZ and DICOM series.
 
     Example: deeptest embed ./boeing737 --net resnet152
     """

@@ -5,7 +5,6 @@ import os
 import signal
 import sys
 from importlib import import_module
-from importlib.util import find_spec
 from types import FrameType
 from typing import Annotated
 
@@ -21,7 +20,7 @@ from .flags.common import (
 from .wiring import Command, Group, as_command
 
 # Each is a function of that name in a module of that name.
-_NAMES = (
+COMMANDS = (
     "embed",
     "test",
     "screen",
@@ -36,7 +35,6 @@ _NAMES = (
     "doctor",
     "completions",
 )
-COMMANDS = tuple(name for name in _NAMES if find_spec(f"deeptest_cli.cli.{name}"))
 INTERRUPTED = 130
 
 
@@ -85,7 +83,7 @@ def main() -> None:
     # Building only the command that was named saves a tenth of a short test's time.
     named = tuple(name for name in COMMANDS if sys.argv[1:2] == [name])
     try:
-        build_app(named or COMMANDS)(prog_name="deeptest")
+        build_app(named or COMMANDS)(prog_name="deeptest", windows_expand_args=False)
     except (SystemExit, KeyboardInterrupt) as end:
         code = end.code if isinstance(end, SystemExit) else INTERRUPTED
         if isinstance(code, int) and code > 128:

@@ -94,8 +94,8 @@ def train(
     between("validation", validation, 0, 1)
     for name, value in (("minutes", minutes), ("voxel-size", voxel_size), ("learning-rate", learning_rate)):
         between(name, value, 0)
-    if network.precision == "fp16":
-        raise UserError("training in fp16 overflows too easily.", "Use --precision bf16 or fp32.")
+    if network.precision in ("fp16", "int8"):
+        raise UserError(f"{network.precision} is too coarse to train in.", "Use --precision bf16 or fp32.")
     if plot:
         from deeptest_cli.report import plots
 

@@ -1,6 +1,7 @@
 """Turns a plain function into a command: groups of shared flags are spliced in, and errors get exit code 2."""
 
 import dataclasses
+import glob
 import inspect
 import os
 from collections.abc import Callable
@@ -14,6 +15,8 @@ from deeptest_cli.errors import UserError, first_line
 from .console import complain
 
 TROUBLE = 2
+NO_SHELL_GLOBS = os.name == "nt"
+_PATHS = ("sets", "inputs", "shards")
 
 
 class _Worded:
@@ -47,6 +50,7 @@ def as_command(function: Callable[..., None]) -> Callable[..., None]:
             parameters.append(parameter)
 
     def command(**values: Any) -> None:
+        values |= {name: _expanded(values[name]) for name in _PATHS if name in values and NO_SHELL_GLOBS}
         for name, group in groups.items():
             values[name] = group(**{field.name: values.pop(field.name) for field in dataclasses.fields(group)})
         try:
@@ -65,6 +69,13 @@ def as_command(function: Callable[..., None]) -> Callable[..., None]:
         [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in parameters]
     )
     return command
+
+
+def _expanded(paths: list[Any]) -> list[Any]:
+    """Windows leaves globs to the program. Click would expand those of --include and --by too, so we do it instead."""
+    typed = [os.path.expanduser(path) for path in paths]
+    found = [match for path in typed for match in ([] if os.path.lexists(path) else sorted(glob.glob(path))) or [path]]
+    return list(map(type(paths[0]), found))
 
 
 def _for_user(error: Exception) -> UserError:

@@ -3,19 +3,20 @@
 import json
 import threading
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import astuple, dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from deeptest_cli.arrays import Array
 from deeptest_cli.events import Events
-from deeptest_cli.media.contract import Meta, Unreadable
+from deeptest_cli.media.contract import Choice, Meta, Source, Unreadable
 from deeptest_cli.media.formats import content_hash
 from deeptest_cli.store import cache
 
 from . import runtime
-from .prepare import Piece, Row, RowSum, decode, sound_rows, still_pieces
+from .prepare import Piece, Row, RowSum, check_channels, decode, picture_rows, scan_pieces, sound_rows
 from .settings import Job
 
 # Raise this when a reader or the preparation starts to give other numbers, so that cached rows lapse.
@@ -32,17 +33,21 @@ class Outcome:
 
     content_hash: str = ""
     features: Array | None = None
-    starts: list[float] = field(default_factory=list)
+    places: dict[str, list[float]] = field(default_factory=dict)
+    """Where in the file each row lies."""
     meta: Meta = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     problem: str | None = None
     trained_on: bool = False
     cached: bool = False
     views: dict[str, Array] = field(default_factory=dict)
+    remarks: tuple[str, ...] = ()
+    channels: Choice = field(default_factory=Choice)
 
     def pack(self) -> bytes:
         assert self.features is not None
-        header = {"rows": len(self.features), "starts": self.starts, "meta": self.meta, "notes": self.notes}
+        header = {"rows": len(self.features), "places": self.places, "meta": self.meta, "notes": self.notes}
+        header |= {"remarks": self.remarks, "channels": astuple(self.channels)}
         header["views"] = {name: view.shape[1] for name, view in self.views.items()}
         values = np.hstack([self.features, *self.views.values()])
         return json.dumps(header).encode() + b"\n" + values.astype("<f4").tobytes()
@@ -55,8 +60,24 @@ class Outcome:
         views = {}
         for name, width in reversed(header.get("views", {}).items()):
             features, views[name] = features[:, :-width], features[:, -width:]
-        notes = tuple(header["notes"])
-        return Outcome(digest, features, header["starts"], header["meta"], notes, cached=True, views=views)
+        places, names, named, merged = header["channels"]
+        found = Outcome(
+            digest, features, header["places"], header["meta"], tuple(header["notes"]), cached=True, views=views
+        )
+        return replace(
+            found, remarks=tuple(header["remarks"]), channels=Choice(tuple(places), tuple(names), named, merged)
+        )
+
+
+def folder_of(job: Job) -> Path:
+    """Where the job's rows are cached."""
+    reading = job.method.reading
+    seed = job.method.seed if reading.snippets or job.preprocessing.get("noise") else None
+    return (
+        cache.folder()
+        / "features"
+        / cache.key_of([job.recipe, reading.snippets, seed, job.options.channels, READING_REVISION])
+    )
 
 
 class Embedder:
@@ -69,9 +90,7 @@ class Embedder:
         self._lock = threading.Lock()
         self._runtime: runtime.Runtime | Exception | None = None
         self._cache_failed = False
-        snippets = job.method.reading.snippets
-        seed = job.method.seed if snippets or job.preprocessing.get("noise") else None
-        self._folder = cache.folder() / "features" / cache.key_of([job.recipe, snippets, seed, READING_REVISION])
+        self._folder = folder_of(job)
 
     def run(self, batch: Array) -> dict[str, Array]:
         with self._lock:
@@ -84,7 +103,7 @@ class Embedder:
             raise self._runtime
         return self._runtime(batch)
 
-    def __call__(self, paths: Sequence[Path]) -> list[Outcome]:
+    def __call__(self, paths: Sequence[Source]) -> list[Outcome]:
         waiting: list[tuple[Piece, RowSum]] = []
         started = [self._start(path, waiting) for path in paths]
         self._drain(waiting)
@@ -93,7 +112,7 @@ class Embedder:
     def _entry(self, digest: str) -> Path:
         return self._folder / digest[:2] / digest
 
-    def _start(self, path: Path, waiting: list[tuple[Piece, RowSum]]) -> tuple[Outcome, list[RowSum]]:
+    def _start(self, path: Source, waiting: list[tuple[Piece, RowSum]]) -> tuple[Outcome, list[RowSum]]:
         job, training = self.job, self.job.net.training
         try:
             digest = content_hash(path)
@@ -102,19 +121,17 @@ class Embedder:
                 return Outcome(digest, trained_on=True), []
             if not job.speed.no_cache and (content := cache.load(self._entry(digest))):
                 stored = Outcome.unpack(digest, content)
-                if set(job.views) <= set(stored.views):
-                    return replace(stored, trained_on=trained_on), []
-            decoded = decode(job.kind, path, job.preprocessing)
+                check_channels(stored.channels, job.channels)
+                return replace(stored, trained_on=trained_on), []
+            decoded = decode(job.kind, path, job.options)
             notes: list[str] = []
-            starts, sums = [], []
-            if job.kind == "audio":
-                rng = np.random.default_rng([job.method.seed, int(digest, 16)])
-                rows: Iterable[Row] = sound_rows(decoded, job.preprocessing, job.method.reading.snippets, rng, notes)
-            else:
-                rows = [Row(still_pieces(decoded, job.preprocessing))]
-            for row in rows:
+            places: dict[str, list[float]] = {}
+            sums = []
+            for row in self._rows(decoded, digest, notes):
+                check_channels(getattr(decoded, "choice", job.channels), job.channels)
                 sums.append(RowSum())
-                starts += [] if row.start is None else [float(row.start)]
+                for name, value in row.place.items():
+                    places.setdefault(name, []).append(float(value))
                 for piece in row.pieces:
                     waiting.append((piece, sums[-1]))
                     if len(waiting) >= (job.speed.batch_size or 1):
@@ -122,7 +139,20 @@ class Embedder:
         except Unreadable as error:
             return Outcome(problem=str(error)), []
         said = tuple(dict.fromkeys([*decoded.notes, *notes]))
-        return Outcome(digest, None, starts, decoded.meta, said, trained_on=trained_on), sums
+        more: dict[str, Any] = {
+            "remarks": tuple(dict.fromkeys(getattr(decoded, "remarks", ()))),
+            "channels": getattr(decoded, "choice", Choice()),
+        }
+        return Outcome(digest, None, places, decoded.meta, said, trained_on=trained_on, **more), sums
+
+    def _rows(self, decoded: Any, digest: str, notes: list[str]) -> Iterable[Row]:
+        job = self.job
+        if job.kind == "audio":
+            rng = np.random.default_rng([job.method.seed, int(digest, 16)])
+            return sound_rows(decoded, job.preprocessing, job.method.reading.snippets, rng, notes)
+        if job.kind == "image":
+            return picture_rows(decoded, job.preprocessing, bool(job.views))
+        return [Row(scan_pieces(decoded, job.preprocessing))]
 
     def _drain(self, waiting: list[tuple[Piece, RowSum]]) -> None:
         if self.stop.is_set():

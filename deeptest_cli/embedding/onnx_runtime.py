@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from deeptest_cli import __version__
+from deeptest_cli import __version__, machine
 from deeptest_cli.arrays import Array
 from deeptest_cli.errors import UserError, first_line
 from deeptest_cli.events import Events
-from deeptest_cli.nets.net import Net
+from deeptest_cli.nets.net import OUTPUTS, Net
 from deeptest_cli.store import cache
 
 TOLERANCE = 1e-4  # of the largest feature; float32 rounding through a deep network stays well below
@@ -34,8 +34,9 @@ class OnnxRuntime:
         self._session = onnxruntime.InferenceSession(graph, options, providers=["CPUExecutionProvider"])
         self._input = self._session.get_inputs()[0].name
 
-    def __call__(self, batch: Array) -> Array:
-        return np.concatenate([self._session.run(None, {self._input: item[None]})[0] for item in batch])
+    def __call__(self, batch: Array) -> dict[str, Array]:
+        outputs = zip(*(self._session.run(None, {self._input: item[None]}) for item in batch), strict=True)
+        return dict(zip(OUTPUTS, map(np.concatenate, outputs), strict=False))
 
 
 def examples(preprocessing: dict[str, Any]) -> list[Array]:
@@ -51,29 +52,36 @@ def examples(preprocessing: dict[str, Any]) -> list[Array]:
     return [rng.standard_normal((1, *shape), np.float32) / 2 for shape in shapes]
 
 
-def open_graph(net: Net, events: Events) -> OnnxRuntime | None:
-    """The network's cached graph, exported now if need be. None if PyTorch has to run it."""
-    if sum(file.stat().st_size for file in net.weights) > LARGEST_WEIGHTS:
-        return None
-    versions = [__version__, version("onnxruntime"), version("torch")]
+def open_graph(net: Net, events: Events, int8: bool = False) -> OnnxRuntime | None:
+    """The network's cached graph, exported now if need be. None if PyTorch has to run it, which int8 cannot."""
+    fits = net.exportable and sum(file.stat().st_size for file in net.weights) <= LARGEST_WEIGHTS
+    versions = [__version__, version("onnxruntime"), version("torch"), int8 and machine.cpu_family()]
     path = cache.folder() / "graphs" / cache.key_of([net.family, net.spec, net.digest, net.preprocessing, versions])
-    graph = cache.load(path)
-    if graph is not None:
-        return None if graph.startswith(_REFUSED) else OnnxRuntime(graph)
-    module = net.build()
+    graph = cache.load(path) if fits else _REFUSED + b"it is too large, or prepares its own input"
+    if graph is None:
+        cache.save(path, graph := _prepared(net, events, int8))
+        if graph.startswith(_REFUSED) and not int8:
+            events.note(f"{net.name} runs in PyTorch, since it would not export ({graph[len(_REFUSED) :].decode()}).")
+    if graph.startswith(_REFUSED) and int8:
+        raise UserError(f"{net.name} cannot run in int8: {graph[len(_REFUSED) :].decode()}.", "Use --precision fp32.")
+    return None if graph.startswith(_REFUSED) else OnnxRuntime(graph)
+
+
+def _prepared(net: Net, events: Events, int8: bool) -> bytes:
+    module, inputs = net.build_with_views(), examples(net.preprocessing)
     events.note(f"Preparing {net.name} for this machine. This happens once.")
     try:
-        graph = export(module, examples(net.preprocessing))
-        runtime = OnnxRuntime(graph)
-        _check(runtime, module, examples(net.preprocessing))
+        graph = export(module, inputs)
+        _check(OnnxRuntime(graph), module, inputs)
+        if not int8:
+            return graph
+        from .quantise import quantised
+
+        return quantised(graph, net.preprocessing)
     except (UserError, MemoryError):
         raise
     except Exception as error:
-        events.note(f"{net.name} runs in PyTorch, since it would not export ({first_line(error)}).")
-        cache.save(path, _REFUSED + first_line(error).encode())
-        return None
-    cache.save(path, graph)
-    return runtime
+        return _REFUSED + first_line(error).encode()
 
 
 def export(module: Any, inputs: list[Array]) -> bytes:
@@ -102,11 +110,16 @@ def export(module: Any, inputs: list[Array]) -> bytes:
         return program.model_proto.SerializeToString()
 
 
+def agree(outputs: dict[str, Array], plain: list[Array]) -> bool:
+    pairs = zip(outputs.values(), plain, strict=True)
+    return all(np.abs(found - expected).max() <= TOLERANCE * np.abs(expected).max() for found, expected in pairs)
+
+
 def _check(runtime: OnnxRuntime, module: Any, inputs: list[Array]) -> None:
     import torch
 
     for item in inputs:
         with torch.no_grad():
-            plain = module(torch.from_numpy(item)).numpy()
-        if not np.abs(runtime(item) - plain).max() <= TOLERANCE * np.abs(plain).max():
+            plain = module(torch.from_numpy(item))
+        if not agree(runtime(item), [each.numpy() for each in plain]):
             raise ValueError("the exported graph gave other features")

@@ -1,25 +1,27 @@
 """`embed`: from inputs to a finished embedding file."""
 
+import json
 import os
-from collections import Counter
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from deeptest_cli.errors import UserError, counted
 from deeptest_cli.events import Events
+from deeptest_cli.media.contract import RELEASED, Several
 from deeptest_cli.media.discover import Listing, contrast_of, discover
 from deeptest_cli.media.formats import stem_of
 from deeptest_cli.nets.registry import is_model_file
-from deeptest_cli.store import cache
+from deeptest_cli.store import cache, eviction
 from deeptest_cli.store.atomic import check_target
-from deeptest_cli.store.embedding_file import Writer, has_attributes, printable, writing
+from deeptest_cli.store.embedding_file import Writer, attributes_of, has_attributes, open_hdf5, printable, writing
 
-from .embedder import Outcome
+from .embedder import Outcome, folder_of
+from .reading import Reading
 from .settings import Job, Settings, plan
 from .shards import Shard
+from .tally import Pace, Tally
 from .threads import embed_here
 
 
@@ -50,33 +52,66 @@ def embed(
     listing = discover(inputs, settings.selection)
     for note in listing.notes:
         told.warn(note)
-    job = plan(settings, listing.kind)
+    job = plan(settings, listing.kind, map(listing.source, listing.files))
     if output is None:
         single = len(inputs) == 1 and Path(inputs[0]).is_file()
         name = stem_of(Path(inputs[0]).name) if single else listing.root.name or "embedding"
         output = Path(f"{name}{shard.suffix if shard else ''}.h5")
     typed = sorted({os.path.realpath(path) for path in inputs})
-    source = {"inputs": typed if len(typed) <= 8 else cache.key_of(typed), **asdict(settings.selection)}
+    chosen = {key: value for key, value in asdict(settings.selection).items() if value or key != "channel_pattern"}
+    source = {"inputs": typed if len(typed) <= 8 else cache.key_of(typed), **chosen}
     part = shard.describe(listing.files) if shard else None
+    if not overwrite and (earlier := _as_released(settings, listing, output, source)):
+        job = earlier
+        events.note(f"{output} is from before channels were read, so it keeps its own reading. --overwrite reads anew.")
     check_target(output, lambda path: has_attributes(path, source=source, recipe=job.recipe, shard=part), overwrite)
 
+    for note in job.net.notes:
+        told.warn(note)
     files = shard.select(listing.files) if shard else listing.files
-    with writing(output) as writer:
+    with eviction.in_use(folder_of(job)), writing(output) as writer:
         tally = _fill(writer, job, listing, files, events)
         tally.report(job, listing, told, settings.skip_bad, may_be_empty=shard is not None)
         writer.attributes = {
             **provenance(job),
-            "root": printable(str(listing.root)),
+            "root": printable(listing.root.as_posix()),
             "kind": listing.kind,
-            "windowed": job.preprocessing.get("window") is not None,
+            "windowed": job.preprocessing.get("window") is not None or tally.windowed,
             "source": source,
             "shard": part,
             "skipped": tally.skipped,
             "notes": dict(tally.notes),
             "note_examples": tally.examples,
-            "listing_notes": listing.notes,
+            "listing_notes": [*listing.notes, *job.net.notes],
+            "remarks": [*listing.remarks, *tally.remarks],
+            "channel_names": job.channels.names or None,
+            "views": _views(job),
         }
     return Summary(output, writer.rows, writer.dim, tally.computed, tally.cached, tally.skipped, job.recipe)
+
+
+def _as_released(settings: Settings, listing: Listing, output: Path, source: dict[str, Any]) -> Job | None:
+    """The job that extends `output` by its own recipe, if that was written before channels and bit depths were read."""
+    reading = settings.method.reading
+    if listing.kind != "image" or reading.channels or not has_attributes(output, source=source):
+        return None
+    with open_hdf5(output) as file:
+        attributes = attributes_of(file)
+    if Reading.of_file(attributes).channels != RELEASED:
+        return None
+    job = plan(replace(settings, method=replace(settings.method, reading=replace(reading, channels=RELEASED))), "image")
+    return job if job.recipe == attributes["recipe"] else None
+
+
+def _views(job: Job) -> dict[str, Any] | None:
+    """How each view is made. Only views that were made alike are compared."""
+    if not job.views:
+        return None
+    if job.kind != "image":
+        return {"texture": {"layer": job.net.texture, "grain": 0, "slots": 1}}
+    from deeptest_cli.media.image.grain import FEATURES
+
+    return {"texture": {"layer": job.net.texture, "grain": FEATURES, "slots": max(len(job.channels.names), 1)}}
 
 
 def provenance(job: Job) -> dict[str, Any]:
@@ -94,58 +129,10 @@ def provenance(job: Job) -> dict[str, Any]:
             "weights": str(method.weights.absolute()) if method.weights else None,
             "reading": asdict(method.reading),
             "seed": method.seed,
+            "size": method.size,
         },
         "training": [job.net.training.summary] if job.net.training else None,
     }
-
-
-class _Tally:
-    """What became of the files."""
-
-    def __init__(self) -> None:
-        self.computed = self.cached = self.withheld = self.nan_voxels = 0
-        self.skipped: list[dict[str, str]] = []
-        self.notes: Counter[str] = Counter()
-        self.examples: dict[str, str] = {}
-
-    def add(self, file: str, outcome: Outcome) -> None:
-        if outcome.problem:
-            self.skipped.append({"id": file, "reason": outcome.problem})
-        elif outcome.features is None:
-            self.withheld += 1
-        else:
-            self.cached += outcome.cached
-            self.computed += not outcome.cached
-            self.nan_voxels += int(outcome.meta.get("nan_voxels", 0))
-            self.notes.update(outcome.notes)
-            for note in outcome.notes:
-                self.examples.setdefault(note, file)
-
-    def report(self, job: Job, listing: Listing, events: Events, skip_bad: bool, may_be_empty: bool) -> None:
-        kept = self.computed + self.cached
-        if self.skipped and not (skip_bad and (kept or may_be_empty)):
-            raise unreadable(listing.root, self.skipped, some_are_fine=kept > 0)
-        for entry in self.skipped:
-            events.warn(f"Skipped {entry['id']}: {entry['reason']}.")
-        for note, count in self.notes.items():
-            voxels = f"{counted(self.nan_voxels, 'voxel')} in " if "voxels" in note else ""
-            events.warn(f"{note}: {voxels}{counted(count, 'file')}, such as {self.examples[note]}.")
-        if self.withheld and not (kept or may_be_empty):
-            raise UserError(f"{job.method.net} was trained on every file in {listing.root}.", "Embed other data.")
-        if self.withheld:
-            events.warn(
-                f"Took only the {counted(kept, 'held-out file')}; {job.method.net} was trained on the other "
-                f"{self.withheld:,}."
-            )
-
-
-def unreadable(root: Path | str, skipped: list[dict[str, str]], some_are_fine: bool = True) -> UserError:
-    """The error that names every file that could not be read."""
-    return UserError(
-        f"{counted(len(skipped), 'file')} in {root} could not be read:",
-        "Mend or remove them, or pass --skip-bad to leave them out." if some_are_fine else "No file is left to use.",
-        tuple(f"{entry['id']}: {entry['reason']}" for entry in skipped),
-    )
 
 
 def _with_resaved(job: Job, outcome: Outcome) -> Outcome:
@@ -156,28 +143,35 @@ def _with_resaved(job: Job, outcome: Outcome) -> Outcome:
     return Outcome(outcome.content_hash, trained_on=True) if training.holdout else replace(outcome, trained_on=True)
 
 
-def _fill(writer: Writer, job: Job, listing: Listing, files: list[str], events: Events) -> _Tally:
+def _fill(writer: Writer, job: Job, listing: Listing, files: list[str], events: Events) -> Tally:
     if job.speed.scheduler:
         from .cluster import embed_on_cluster
 
-        outcomes = embed_on_cluster(job, listing.root, files, events)
+        outcomes = embed_on_cluster(job, listing.root, list(map(listing.source, files)), events)
     else:
-        outcomes = embed_here(job, (listing.root / file for file in files), events)
-    tally = _Tally()
+        outcomes = embed_here(job, map(listing.source, files), events)
+    tally, pace = Tally(), Pace(job, len(files), events)
     with closing(outcomes), events.progress(listing.root.name, len(files), "files") as advance:
-        for file, outcome in zip(map(printable, files), outcomes, strict=True):
-            outcome = _with_resaved(job, outcome)
+        for name, outcome in zip(files, outcomes, strict=True):
+            file, outcome = printable(name), _with_resaved(job, outcome)
             tally.add(file, outcome)
+            pace.add(outcome)
             advance()
             if outcome.features is None:
                 continue
-            meta: dict[str, Any] = {**outcome.meta, "file": file, "content_hash": outcome.content_hash}
-            if outcome.starts:
-                meta["start"] = outcome.starts
+            meta: dict[str, Any] = {
+                **outcome.meta,
+                **outcome.places,
+                "file": file,
+                "content_hash": outcome.content_hash,
+            }
+            if isinstance(source := listing.source(name), Several):
+                paths = [path.relative_to(listing.root).as_posix() for path in source.paths]
+                meta["parts"] = json.dumps([source.key, *paths])
             if job.kind == "volume":
                 meta["contrast"] = contrast_of(file.rpartition("/")[2])
             if job.net.training:
                 meta["trained_on"] = outcome.trained_on * job.net.training.mark
-            ids = [f"{file}#{index}" for index in range(len(outcome.starts))] or [file]
-            writer.append(outcome.features, ids, meta, {name: outcome.views[name] for name in job.views})
+            ids = [f"{file}#{index}" for index in range(len(outcome.features))] if outcome.places else [file]
+            writer.append(outcome.features, ids, meta, {view: outcome.views[view] for view in job.views})
     return tally

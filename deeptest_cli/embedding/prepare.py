@@ -2,15 +2,16 @@
 
 import itertools
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from deeptest_cli.arrays import Array
-from deeptest_cli.media import contract, windows
-from deeptest_cli.media.mel import log_mel
+from deeptest_cli.media import contract
+from deeptest_cli.media.audio import windows
+from deeptest_cli.media.audio.mel import log_mel
+from deeptest_cli.media.contract import Choice, ReadOptions, Source, Unreadable
 
 
 @dataclass(frozen=True)
@@ -20,42 +21,69 @@ class Piece:
     values: Array
     slot: int = 0
     weight: float = 1.0
+    grain: Array | None = None
+    """What goes before the network's part of the texture view."""
 
 
 @dataclass(frozen=True)
 class Row:
     pieces: Iterable[Piece]
-    start: float | None = None
-    """For a window: seconds into the recording."""
+    place: dict[str, float] = field(default_factory=dict)
+    """Where in its file it lies: a window's start in seconds, a plane, a tile's corner."""
 
 
-def decode(kind: str, path: Path, preprocessing: dict[str, Any]) -> Any:
-    options = {key: preprocessing[key] for key in ("intensity", "background", "volume") if key in preprocessing}
-    return contract.read(kind, path, contract.ReadOptions(**options))
+def decode(kind: str, source: Source, options: ReadOptions) -> Any:
+    """A Film, a Sound or a Scan."""
+    if kind != "image":
+        return contract.read(kind, source, options)
+    from deeptest_cli.media.image import Film
+
+    return Film(source, options)
+
+
+def check_channels(found: Choice, wanted: Choice) -> None:
+    if not found.fits(wanted):
+        raise Unreadable(f"it holds {found}, and the first file {wanted}; choose the same from all with --channels")
 
 
 def normalised(pixels: Array, preprocessing: dict[str, Any]) -> Array:
     """Channels × height × width, from 0 to 1, as the network expects them."""
     mean, std = (np.array(preprocessing[key], np.float32)[:, None, None] for key in ("mean", "std"))
-    result = np.subtract(pixels, mean, order="C")
+    result = np.subtract(pixels[::-1] if preprocessing.get("bgr") else pixels, mean, order="C")
     result /= std
     return result
 
 
-def still_pieces(decoded: Any, preprocessing: dict[str, Any]) -> list[Piece]:
-    """The pieces of an image's or a scan's one row."""
-    form, size = preprocessing["input"], preprocessing["size"]
-    if form == "grey":
-        return [Piece(decoded.grey(size))]
-    if form == "image":
-        return [Piece(normalised(decoded.pixels((size, size)).transpose(2, 0, 1), preprocessing))]
-    from deeptest_cli.media import resample
+def picture_rows(film: Any, preprocessing: dict[str, Any], with_grain: bool = False) -> Iterator[Row]:
+    return (Row(picture_pieces(shot.pictures, preprocessing, with_grain), shot.place) for shot in film.shots())
 
-    if form == "grid":
-        return [Piece(resample.grid(decoded, size, preprocessing.get("voxel_size")))]
+
+def picture_pieces(pictures: list[Any], preprocessing: dict[str, Any], with_grain: bool = False) -> list[Piece]:
+    """A slot for each channel."""
+    from deeptest_cli.media.image.grain import grain_of
+
+    size = preprocessing["size"]
+    if preprocessing["input"] == "grey":
+        return [Piece(picture.grey(size), slot) for slot, picture in enumerate(pictures)]
+    return [
+        Piece(
+            normalised(picture.pixels((size, size)).transpose(2, 0, 1), preprocessing),
+            slot,
+            grain=grain_of(picture) if with_grain else None,
+        )
+        for slot, picture in enumerate(pictures)
+    ]
+
+
+def scan_pieces(scan: Any, preprocessing: dict[str, Any]) -> list[Piece]:
+    """A slot for each axis, or the one grid."""
+    from deeptest_cli.media.volume import resample
+
+    if preprocessing["input"] == "grid":
+        return [Piece(resample.grid(scan, preprocessing["size"], preprocessing.get("voxel_size")))]
     return [
         Piece(normalised(picture[None], preprocessing), axis)
-        for axis, pictures in enumerate(resample.slices(decoded, size))
+        for axis, pictures in enumerate(resample.slices(scan, preprocessing["size"]))
         for picture in pictures
     ]
 
@@ -98,7 +126,7 @@ def sound_rows(
     for samples, start in zip(cuts, starts, strict=True):
         if preprocessing["am"]:
             samples = windows.modulate(samples / (spread or 1), start % step, window)
-        yield Row(pieces(np.split(samples, range(longest, len(samples), longest))), start / rate)
+        yield Row(pieces(np.split(samples, range(longest, len(samples), longest))), {"start": float(start / rate)})
 
 
 class RowSum:
@@ -110,6 +138,7 @@ class RowSum:
 
     def add(self, piece: Piece, values: Array, output: str = "features") -> None:
         key = output, piece.slot
+        values = values if output == "features" or piece.grain is None else np.r_[piece.grain, values]
         self._sums[key] = self._sums.get(key, 0) + piece.weight * values.astype(float)
         self._weights[key] = self._weights.get(key, 0) + piece.weight
 

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 from deeptest_cli.errors import UserError
+from deeptest_cli.media.audio.windows import AM_RATE, AM_SAMPLES
+from deeptest_cli.media.contract import BLANK, RELEASED, ReadOptions
 from deeptest_cli.media.intensity import checked_rule
-from deeptest_cli.media.windows import AM_RATE, AM_SAMPLES
 
 KIND_OF_INPUT = {
     **dict.fromkeys(("image", "grey"), "image"),
@@ -18,11 +19,12 @@ KIND_OF_INPUT = {
 NOUNS = {"image": "images", "audio": "audio", "volume": "volumes", "features": "feature files"}
 _APPLIES_TO = {
     "intensity": ("image", "volume"),
-    "background": ("image",),
+    **dict.fromkeys(("background", "channels", "stack", "tiles"), ("image",)),
     "volume": ("volume",),
     **dict.fromkeys(("window", "snippets", "am", "noise"), ("audio",)),
 }
 LONGEST_WINDOW = 3600
+SMALLEST_TILE = 16
 
 
 @dataclass(frozen=True)
@@ -36,11 +38,21 @@ class Reading:
     snippets: int | None = None
     am: bool = False
     noise: float | None = None
+    channels: str | None = None
+    stack: Literal["first", "max", "mean", "middle", "each"] | None = None
+    tiles: int | None = None
 
     @staticmethod
     def of_file(attributes: Mapping[str, Any]) -> "Reading":
         """The reading that gives an embedding file's recipe again."""
-        return Reading(**attributes["net"]["reading"])
+        stored = attributes["net"]["reading"]
+        return Reading(**{"channels": RELEASED if attributes.get("kind") == "image" else None, **stored})
+
+    def options(self, preprocessing: Mapping[str, Any]) -> ReadOptions:
+        """For the readers, given the completed preprocessing."""
+        keys = ("intensity", "background", "volume", "stack", "tiles")
+        channels = self.channels or preprocessing.get("channels", "auto")
+        return ReadOptions(channels=channels, **{key: preprocessing[key] for key in keys if key in preprocessing})
 
     def apply(self, preprocessing: dict[str, Any], kind: str) -> dict[str, Any]:
         """A network's preprocessing, completed for this kind of data."""
@@ -56,12 +68,25 @@ class Reading:
             "intensity": checked_rule(self.intensity or preprocessing.get("intensity", "auto")),
         }
         if kind == "image":
-            return {**result, "background": self.background or preprocessing.get("background", "white")}
+            return self._for_images(
+                {**result, "background": self.background or preprocessing.get("background", "white")}
+            )
         volume = self.volume or preprocessing.get("volume")
         if volume not in (None, "mean") and not str(volume).isdecimal():
             raise UserError(f"there is no --volume {volume}.", "Give a number, from 0, or 'mean'.")
         result.pop("background", None)
         return {**result, "input": "grid" if result["input"] == "grid" else "slices", "volume": volume}
+
+    def _for_images(self, preprocessing: dict[str, Any]) -> dict[str, Any]:
+        """A default leaves no trace, so that a recipe from before these flags stays what it was."""
+        if self.tiles is not None and self.tiles < SMALLEST_TILE:
+            raise UserError(
+                f"--tiles {self.tiles} is too small.", f"Give a tile's side in pixels, at least {SMALLEST_TILE}."
+            )
+        stack = self.stack or preprocessing.get("stack", "first")
+        result = {key: value for key, value in preprocessing.items() if key != "stack"}
+        result |= {} if stack == "first" else {"stack": stack}
+        return result | ({"tiles": self.tiles, "blank": BLANK} if self.tiles else {})
 
     def _for_audio(self, preprocessing: dict[str, Any]) -> dict[str, Any]:
         fixed = preprocessing.get("fixed", False)

@@ -1,6 +1,5 @@
 """Choosing what runs the network."""
 
-from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -9,6 +8,7 @@ from deeptest_cli import machine
 from deeptest_cli.arrays import Array
 from deeptest_cli.events import Events
 
+from . import devices
 from .settings import Job
 
 GPU_BATCH = 64
@@ -24,25 +24,32 @@ class Runtime(Protocol):
     def __call__(self, batch: Array) -> dict[str, Array]: ...
 
 
-def flatten(batch: Array) -> Array:
+def flatten(batch: Array) -> dict[str, Array]:
     """The runtime of `raw`."""
-    return np.reshape(batch, (len(batch), -1))
+    return {"features": np.reshape(batch, (len(batch), -1))}
 
 
 def start(job: Job, events: Events) -> Runtime:
-    network = _network(job, events)
-    return lambda batch: {"features": network(batch)}
-
-
-def _network(job: Job, events: Events) -> Callable[[Array], Array]:
-    if job.net.family is None:
+    net, precision = job.net, job.method.precision
+    if net.family is None:
         return flatten
-    device = machine.resolve_device(job.speed.device)
-    if device == "cpu" and job.method.precision == "fp32" and job.net.exportable:
+    device = devices.resolve(job.speed.device)
+    if device == "cpu" and job.speed.automatic and (why := devices.passed_over()):
+        events.note(f"Running on the CPU: there is a GPU driver, but {why}.")
+    if device == "mps" and precision == "fp32":
+        from .torch_runtime import TorchRuntime
+
+        if (runtime := TorchRuntime(net, device, precision, job.speed.batch_size or GPU_BATCH)).agrees_with_cpu(net):
+            return runtime
+        events.warn(f"{net.name} gives other features on the Apple GPU than on the CPU, so it runs on the CPU.")
+        device = "cpu"
+    if device == "cpu" and precision in ("fp32", "int8"):
         from .onnx_runtime import open_graph
 
-        if graph := open_graph(job.net, events):
+        if graph := open_graph(net, events, precision == "int8"):
             return graph
+    elif device == "cpu" and not (precision == "bf16" and machine.has_bf16()):
+        events.warn(f"This CPU has no {precision} instructions, so it is emulated, and slow. Use --precision int8.")
     from .torch_runtime import TorchRuntime
 
-    return TorchRuntime(job.net, device, job.method.precision, job.speed.batch_size or GPU_BATCH)
+    return TorchRuntime(net, device, precision, job.speed.batch_size or GPU_BATCH)

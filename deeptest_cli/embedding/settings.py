@@ -1,19 +1,20 @@
 """What the user can say about an embedding, and the job that it amounts to."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
 from deeptest_cli.errors import UserError
+from deeptest_cli.media.contract import Choice, ReadOptions, Source, Unreadable
 from deeptest_cli.media.discover import Selection
 from deeptest_cli.nets.catalogue import DEFAULT_NETS
 from deeptest_cli.nets.net import Net
 from deeptest_cli.nets.recipe import recipe_of
-from deeptest_cli.nets.registry import resolve
+from deeptest_cli.nets.registry import resized, resolve
 
 from .reading import KIND_OF_INPUT, NOUNS, Reading
-from .speed import Speed, placed
+from .speed import Speed, placed, unplaced
 
 
 @dataclass(frozen=True)
@@ -23,14 +24,22 @@ class Method:
     net: str | None = None
     weights: Path | None = None
     reading: Reading = field(default_factory=Reading)
-    precision: Literal["fp32", "bf16", "fp16"] = "fp32"
+    precision: Literal["fp32", "bf16", "fp16", "int8"] = "fp32"
     seed: int = 0
+    size: int | None = None
 
     def as_in(self, attributes: Mapping[str, Any]) -> "Method":
         """The method that made an embedding file, with this one's seed."""
         net = attributes["net"]
         weights = Path(net["weights"]) if net["weights"] else None
-        return Method(net["name"], weights, Reading.of_file(attributes), attributes["recipe"]["precision"], self.seed)
+        return Method(
+            net["name"],
+            weights,
+            Reading.of_file(attributes),
+            attributes["recipe"]["precision"],
+            self.seed,
+            net.get("size"),
+        )
 
 
 @dataclass(frozen=True)
@@ -52,22 +61,50 @@ class Job:
     recipe: dict[str, Any]
     method: Method
     speed: Speed
-    views: tuple[str, ...] = ()
-    """What the runtime gives besides the features."""
+    channels: Choice = field(default_factory=Choice)
+    """Those that every file must have."""
+
+    @property
+    def views(self) -> tuple[str, ...]:
+        """What the runtime gives besides the features."""
+        return ("texture",) if self.net.texture else ()
+
+    @property
+    def options(self) -> ReadOptions:
+        return self.method.reading.options(self.preprocessing)
 
     @property
     def preprocessing(self) -> dict[str, Any]:
         return self.recipe["preprocessing"]
 
 
-def plan(settings: Settings, kind: str) -> Job:
+def plan(settings: Settings, kind: str, sources: Iterable[Source] = ()) -> Job:
+    """The first of `sources` that can be read shows whether images have channels."""
     method = settings.method
     name = method.net or ("raw" if method.reading.am else DEFAULT_NETS[kind])
     net = resolve(name, method.weights, kind)
     takes = KIND_OF_INPUT[net.preprocessing["input"]]
     if takes != kind and (takes, kind) != ("image", "volume"):
         raise UserError(f"--net {name} takes {NOUNS[takes]}, not {NOUNS[kind]}.", "'deeptest nets' lists the networks.")
+    net = resized(net, method.size) if method.size else net
     method = replace(method, net=name, precision=method.precision if net.family else "fp32")
-    speed = placed(settings.speed, method.precision)
-    preprocessing = method.reading.apply(net.preprocessing, kind)
-    return Job(net, kind, recipe_of(net, preprocessing, method.precision, speed.device), method, speed)
+    speed, hardware = placed(settings.speed, method.precision) if net.family else (unplaced(settings.speed), {})
+    preprocessing, choice = with_channels(
+        method.reading, method.reading.apply(net.preprocessing, kind), sources if kind == "image" else ()
+    )
+    return Job(net, kind, recipe_of(net, preprocessing, method.precision, hardware), method, speed, choice)
+
+
+def with_channels(
+    reading: Reading, preprocessing: dict[str, Any], sources: Iterable[Source]
+) -> tuple[dict[str, Any], Choice]:
+    for source in sources:
+        from deeptest_cli.media.image import Film
+
+        try:
+            choice = Film(source, reading.options(preprocessing)).channels()
+        except Unreadable:
+            continue
+        way = "each" if choice.names else "rgb" if choice.merged else None
+        return {**preprocessing, **({"channels": way} if way else {})}, choice
+    return preprocessing, Choice()

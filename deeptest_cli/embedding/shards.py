@@ -78,6 +78,10 @@ def merge(paths: Sequence[Path], output: Path | None, overwrite: bool) -> tuple[
         writer.attributes = {
             **first,
             "shard": None,
+            "windowed": any(shard.attributes["windowed"] for shard in shards),
+            "remarks": list(
+                dict.fromkeys(remark for shard in shards for remark in shard.attributes.get("remarks", ()))
+            ),
             "skipped": [entry for shard in shards for entry in shard.attributes["skipped"]],
             "notes": dict(sum((Counter(shard.attributes["notes"]) for shard in shards), Counter())),
             "note_examples": {
@@ -96,6 +100,8 @@ def _check_complete(shards: list[FeatureSet]) -> None:
             found.attributes["root"],
             net["seed"],
             net["reading"]["snippets"],
+            found.attributes.get("views"),
+            found.attributes.get("channel_names"),
         )
 
     for other in shards[1:]:

@@ -1,8 +1,11 @@
 """What decides only how fast the features come: devices, workers, batches and the cache."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from deeptest_cli import machine
+from deeptest_cli.errors import UserError
+
+from . import devices
 
 
 @dataclass(frozen=True)
@@ -12,13 +15,37 @@ class Speed:
     workers: int | None = None
     no_cache: bool = False
     scheduler: str | None = None
+    automatic: bool = field(default=False, metadata={"flag": False})
+    """Whether `device` was chosen for the user."""
 
 
-def placed(speed: Speed, precision: str) -> Speed:
-    """With its device chosen. On a cluster each worker chooses its own, except where that is part of the recipe."""
+def unplaced(speed: Speed) -> Speed:
+    """Where no network runs. A device that was asked for must still be there."""
     machine.check_device(speed.device)
+    asked = speed.device != "auto" and not speed.scheduler
+    return replace(speed, device=devices.resolve(speed.device) if asked else "cpu")
+
+
+def placed(speed: Speed, precision: str) -> tuple[Speed, dict[str, str]]:
+    """With its device chosen, and what of the hardware belongs in the recipe.
+
+    Half precision rounds differently on a CPU and a GPU, and int8 on different families of CPU. On a cluster those are
+    the workers', not this machine's.
+    """
+    machine.check_device(speed.device)
+    if precision == "int8" and speed.device not in ("auto", "cpu"):
+        raise UserError(f"--precision int8 runs on a CPU, not on --device {speed.device}.", "On a GPU, use bf16.")
     if speed.scheduler and precision == "fp32":
-        return speed
-    remote = speed.scheduler and speed.device.startswith("cuda")
-    device = speed.device if remote else machine.resolve_device(speed.device)
-    return replace(speed, device=device.partition(":")[0] if speed.scheduler else device)
+        return speed, {}
+    wanted = "cpu" if precision == "int8" else speed.device
+    if speed.scheduler not in (None, "local"):
+        from .cluster import survey
+
+        device, family = survey(speed, wanted, precision)
+    else:
+        device, family = devices.resolve(wanted), machine.cpu_family()
+    kind = device.partition(":")[0]
+    hardware = {} if precision == "fp32" else {"device": kind, **({"cpu": family} if precision == "int8" else {})}
+    return replace(
+        speed, device=kind if speed.scheduler and ":" not in speed.device else device, automatic=wanted == "auto"
+    ), hardware

@@ -5,13 +5,13 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
 
 from deeptest_cli import machine
 from deeptest_cli.events import Events
+from deeptest_cli.media.contract import Source
 
 from .embedder import Embedder, Outcome
 from .runtime import GPU_BATCH
@@ -51,11 +51,11 @@ def in_order(function: Callable[[T], R], items: Iterable[T], workers: int) -> Ge
 
 def with_batch_size(job: Job) -> Job:
     """The job with the batch that its device uses. A CPU takes inputs one at a time, whatever was asked."""
-    size = (job.speed.batch_size or GPU_BATCH) if job.speed.device.startswith("cuda") else 1
+    size = (job.speed.batch_size or GPU_BATCH) if job.speed.device.startswith(("cuda", "mps")) else 1
     return replace(job, speed=replace(job.speed, batch_size=size))
 
 
-def embed_here(job: Job, paths: Iterable[Path], events: Events) -> Generator[Outcome, None, None]:
+def embed_here(job: Job, paths: Iterable[Source], events: Events) -> Generator[Outcome, None, None]:
     machine.keep_freed_memory()
     job = with_batch_size(job)
     embedder = Embedder(job, events)

@@ -1,15 +1,16 @@
 """The reader contract. Every kind of data keeps it, and one conformance suite checks them all.
 
-A reader is a module with `read(path, options) -> Decoded`.
+A reader is a package with `read(source, options) -> Decoded`. A source is a file, or several that are one.
 
 1. It goes by the file's content. A wrong or upper-case extension changes nothing.
 2. What it gives is canonical and finite: upright sRGB, mono at the rate asked for, or RAS voxels.
    Two lossless encodings of one thing read the same.
-3. The reading depends on that file and `options` alone.
+3. The reading depends on that source and `options` alone.
 4. It reads a file whole or raises `Unreadable` with the cause. It never pads, and raises nothing else.
 5. Past its size limit it refuses from the header, before it allocates.
 6. `meta` holds how the file was stored, `format` included. `notes` holds each thing that was left out
-   or rescaled, in words that are the same for every file, so that they can be counted.
+   or rescaled, in words that are the same for every file, so that they can be counted. `remarks`, where
+   there are any, are the same for what is worth knowing and loses nothing.
 7. It writes nothing, prints nothing and runs nothing.
 """
 
@@ -34,6 +35,55 @@ class ReadOptions:
     intensity: str = "auto"
     background: str = "white"
     volume: str | None = None
+    channels: str = "auto"
+    """Or 'rgb', 'each', a list, or RELEASED."""
+    stack: str = "first"
+    tiles: int | None = None
+
+
+BLANK = 0.04  # of a tile's brightest part, by which its parts must differ
+RELEASED = "as released"
+"""The reading behind embedding files that predate channels: a file's first page, and no declared bit depth."""
+
+
+@dataclass(frozen=True)
+class Several:
+    """Files that are read as one: a field's channels, or a DICOM series."""
+
+    paths: tuple[Path, ...]
+    key: str | tuple[str, ...]
+    """The series' hash, or each channel's label."""
+    problem: str | None = None
+
+
+Source = Path | Several
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The channels that are taken from an image."""
+
+    places: tuple[int, ...] = ()
+    names: tuple[str, ...] = ()
+    """Their own, or else their numbers. Empty where the image is read as one grey or colour picture."""
+    named: bool = False
+    merged: bool = False
+    """Whether that picture was made of its channels."""
+
+    def fits(self, other: "Choice") -> bool:
+        """A file that names no channel may hold the same ones as a file that does."""
+        same_count = (len(self.names), self.merged) == (len(other.names), other.merged)
+        return same_count and (self.names == other.names or not (self.named and other.named))
+
+    def __str__(self) -> str:
+        count = f"{len(self.names)} channel{'s' * (len(self.names) > 1)}"
+        return (
+            f"{count} ({', '.join(self.names)})"
+            if self.names
+            else "channels"
+            if self.merged
+            else "a grey or colour picture"
+        )
 
 
 class Decoded(Protocol):
@@ -71,6 +121,6 @@ def head_of(path: Path, size: int = 600) -> bytes:
     return head
 
 
-def read(kind: str, path: Path, options: ReadOptions) -> Any:
-    """Decode a file with the reader of its kind: a Picture, a Sound or a Scan."""
-    return import_module(f"deeptest_cli.media.{kind}").read(path, options)
+def read(kind: str, source: Source, options: ReadOptions) -> Any:
+    """Decode a source with the reader of its kind: a Picture, a Sound or a Scan."""
+    return import_module(f"deeptest_cli.media.{kind}").read(source, options)

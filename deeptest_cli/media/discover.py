@@ -3,13 +3,15 @@
 import os
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from pathlib import Path
 
 from deeptest_cli.errors import UserError, counted, some
 
+from . import channel_files
+from .contract import Several, Source
 from .formats import kind_of, partner_of, stem_of, suffix_of
 
 LITTER = {"__MACOSX", "Thumbs.db", "desktop.ini", "$RECYCLE.BIN", "@eaDir"}
@@ -28,6 +30,7 @@ class Selection:
     kind: str | None = None
     include: tuple[str, ...] = ()
     exclude: tuple[str, ...] = ()
+    channel_pattern: str | None = None
 
     def admits(self, relative: str) -> bool:
         def matches(globs: tuple[str, ...]) -> bool:
@@ -45,6 +48,12 @@ class Listing:
     files: list[str]
     """Paths relative to the root, with forward slashes, sorted."""
     notes: tuple[str, ...]
+    several: Mapping[str, Several] = field(default_factory=dict)
+    """The names that stand for several files."""
+    remarks: tuple[str, ...] = ()
+
+    def source(self, name: str) -> Source:
+        return self.several.get(name) or self.root / name
 
 
 def contrast_of(name: str) -> str:
@@ -81,15 +90,32 @@ def discover(inputs: Sequence[Path | str], selection: Selection) -> Listing:
         formats = some(f"{count:,} {suffix}" for suffix, count in unsupported.most_common())
         notes.append(f"Left out {counted(unsupported.total(), 'file')} in formats that cannot be read: {formats}.")
     where = some(inputs, 2)
-    kind = _choose_kind(by_kind, selection, where, notes)
+    several: dict[str, Several] = {}
+    remarks: list[str] = []
+    if selection.kind == "volume" and "image" in by_kind:
+        from .volume.series import gather
+
+        several, by_kind["image"], remarks = gather(Path(root), sorted(by_kind["image"]))
+        by_kind["volume"] = [*by_kind.get("volume", ()), *several]
+    kind = _choose_kind({kind: files for kind, files in by_kind.items() if files}, selection, where, notes, remarks)
     files = sorted(by_kind[kind])
+    if selection.channel_pattern and kind != "image":
+        raise UserError(f"--channel-pattern applies to images, and {where} holds none.", "Leave it out.")
+    if selection.channel_pattern:
+        several = channel_files.grouped(Path(root), files, selection.channel_pattern)
+        files = sorted(several)
+    elif kind == "image" and (pattern := channel_files.suggestion(files)):
+        notes.append(
+            f"The files in {where} look like channels of the same fields, and each became a row of its own. If they "
+            f"are, pass --channel-pattern='{pattern}'."
+        )
     if kind == "volume":
         contrasts = Counter(contrast_of(file.rpartition("/")[2]) for file in files)
         if len(contrasts) > 1:
             mix = some(f"{count:,} {name or 'unnamed'}" for name, count in contrasts.most_common())
             example = next(name for name, _ in contrasts.most_common() if name)
             notes.append(f"{where} mixes contrasts ({mix}). Choose one, as in --include '*{example}.*'.")
-    return Listing(Path(root), kind, files, tuple(notes))
+    return Listing(Path(root), kind, files, tuple(notes), several, tuple(remarks))
 
 
 def files_under(folder: Path, selection: Selection) -> Iterator[str]:
@@ -98,7 +124,9 @@ def files_under(folder: Path, selection: Selection) -> Iterator[str]:
     return (_relative(path, root) for path in _once_each([root], root, selection, Counter()))
 
 
-def _choose_kind(by_kind: dict[str, list[str]], selection: Selection, where: str, notes: list[str]) -> str:
+def _choose_kind(
+    by_kind: dict[str, list[str]], selection: Selection, where: str, notes: list[str], remarks: list[str]
+) -> str:
     counts = {kind: counted(len(files), f"{kind} file") for kind, files in sorted(by_kind.items())}
     if selection.kind is None and len(counts) > 1:
         raise UserError(
@@ -111,7 +139,7 @@ def _choose_kind(by_kind: dict[str, list[str]], selection: Selection, where: str
         what = f"{kind} files" if kind else "images, recordings or scans"
         filtered = selection.include or selection.exclude
         raise UserError(
-            " ".join([f"found no {what} in {where}.", *notes]),
+            " ".join([f"found no {what} in {where}.", *notes, *remarks]),
             "Check --include and --exclude." if filtered else "'deeptest embed --help' lists the formats.",
         )
     return kind
@@ -139,8 +167,8 @@ def _once_each(paths: list[str], root: str, selection: Selection, skipped: Count
         elif (os.path.isfile(real) or not os.path.exists(real)) and selection.admits(_relative(path, root)):
             if suffix_of(path).startswith(".img") and (header := partner_of(Path(path))):
                 path, real = str(header), os.path.realpath(header)
-            if real not in seen:
-                seen.add(real)
+            if real not in seen and _other_spelling(real) not in seen:
+                seen.update([real, *filter(None, [_other_spelling(real)])])
                 yield path
             elif os.path.islink(path) and not partner_of(Path(path)):
                 skipped["links to files that are already in the set"] += 1
@@ -150,6 +178,14 @@ def _once_each(paths: list[str], root: str, selection: Selection, skipped: Count
             yield from visit(path, os.path.realpath(path))
     for path in links:
         yield from visit(path, os.path.realpath(path))
+
+
+def _other_spelling(path: str) -> str | None:
+    """A header's identity on its disk, where S1.HDR and S1.hdr may be one file."""
+    if not suffix_of(path).startswith(".hdr") or not os.path.exists(path):
+        return None
+    found = os.stat(path)
+    return f"{found.st_dev} {found.st_ino} {path.casefold()}"
 
 
 def _is_litter(name: str) -> bool:

@@ -5,16 +5,16 @@ import hashlib
 import zlib
 from pathlib import Path
 
-from .contract import Unreadable, head_of
+from .contract import Several, Source, Unreadable, head_of
 
 SUFFIXES = {
     "image": ".jpg .jpeg .jpe .jfif .png .apng .tif .tiff .webp .gif .bmp .heic .heif .avif .jp2 .pgm .ppm .pbm "
-    ".dcm .dicom",
+    ".dcm .dicom .svs .ndpi .lsm .btf .tf8 .czi .nd2 .lif",
     "audio": ".wav .wave .w64 .rf64 .flac .ogg .oga .opus .mp3 .aif .aiff .aifc .au .caf .m4a .aac",
     "volume": ".nii .nii.gz .hdr .hdr.gz .img .img.gz .mgz .mgh",
     # Media that no reader takes. It is counted aloud, since leaving it out changes the sample.
     "other": ".mp4 .mov .avi .mkv .webm .wmv .mpg .mpeg .m4v .3gp .cr2 .cr3 .nef .arw .dng .orf .raf .rw2 .raw "
-    ".svg .psd .eps .exr .jxl .ico .tga .czi .nd2 .lif .lsm .svs .ndpi .fits .wma .amr .ape .wv .mid "
+    ".svg .psd .eps .exr .jxl .ico .tga .fits .wma .amr .ape .wv .mid "
     ".mnc .nrrd .mha .mhd .par .rec .brik .gii",
 }
 _KINDS = {suffix: kind for kind, suffixes in SUFFIXES.items() for suffix in suffixes.split()}
@@ -28,6 +28,8 @@ _IMAGE_STARTS = (
     b"II+\0",
     b"MM\0+",
 )
+DICOM_SUFFIXES = (".dcm", ".dicom")
+_DICOM_INDEX = b"1.2.840.10008.1.3.10"
 HEIF_BRANDS = (b"heic", b"heix", b"hevc", b"hevx", b"mif1", b"msf1")
 
 
@@ -46,17 +48,22 @@ def stem_of(name: str) -> str:
 
 def kind_of(path: Path) -> str | None:
     """'image', 'audio', 'volume', 'other' for media that cannot be read, or None for anything else."""
-    if kind := _KINDS.get(suffix_of(path.name)):
+    kind = _KINDS.get(suffix := suffix_of(path.name))
+    if kind and suffix not in DICOM_SUFFIXES:
         return kind
     try:
         head = head_of(path)
     except Unreadable:
+        return kind
+    if is_dicom(head) and (_DICOM_INDEX in head[:300] or path.name == "DICOMDIR"):
         return None
+    if kind:
+        return kind
     if (
         head.startswith(_IMAGE_STARTS)
         or head[8:12] in (b"WEBP", b"avif", *HEIF_BRANDS)
         or (head[:2] == b"BM" and head[6:10] == bytes(4))
-        or (is_dicom(head) and path.name != "DICOMDIR")
+        or is_dicom(head)
     ):
         return "image"
     if head.startswith((b"fLaC\0", b"OggS\0", b"ID3\3", b"ID3\4")) or head[8:12] in (
@@ -92,7 +99,10 @@ def partner_of(path: Path) -> Path | None:
     other = {".hdr": ".img", ".img": ".hdr"}.get(suffix_of(path.name).removesuffix(".gz"))
     if other is None:
         return None
-    names = (stem_of(path.name) + suffix for suffix in (other, other + ".gz", other.upper()))
+    # On a disk that ignores case, S1.hdr exists wherever S1.HDR does. So the partner's case is tried first.
+    suffixes = [other, other + ".gz", other.upper(), other.upper() + ".gz"]
+    suffixes.sort(key=lambda suffix: suffix[1].isupper() != path.name[len(stem_of(path.name)) + 1].isupper())
+    names = (stem_of(path.name) + suffix for suffix in suffixes)
     return next((path.with_name(name) for name in names if path.with_name(name).exists()), None)
 
 
@@ -106,8 +116,14 @@ def hash_files(*paths: Path) -> str:
     return digest.hexdigest()
 
 
-def content_hash(path: Path) -> str:
-    """What identifies a data file whatever its name or place. Both halves of a pair count."""
+def content_hash(path: Source) -> str:
+    """What identifies a source whatever its name or place. Both halves of a pair count."""
+    if isinstance(path, Several):
+        if path.problem:
+            raise Unreadable(path.problem)
+        parts = list(map(content_hash, path.paths))
+        parts = [*sorted(parts), path.key] if isinstance(path.key, str) else [*parts, *path.key]
+        return hashlib.sha256(" ".join(parts).encode("utf-8", "surrogateescape")).hexdigest()
     head_of(path, 1)
     try:
         return hash_files(*filter(None, (path, partner_of(path))))

@@ -15,13 +15,17 @@ def checked_rule(rule: str) -> str:
     """The rule in the one spelling that goes into a recipe."""
     if rule in NAMED_RULES:
         return rule
+    if "," in rule:
+        rules = [checked_rule(part.strip()) for part in rule.split(",")]
+        return ",".join(rules if len(set(rules)) > 1 else rules[:1])
     try:
         low, high = map(float, rule.split(":"))
     except ValueError:
         low = high = math.nan
     if not -math.inf < low < high < math.inf:
         raise UserError(
-            f"--intensity {rule} is not a rule.", "Give auto, minmax, percentile, or LOW:HIGH such as 0:4095."
+            f"--intensity {rule} is not a rule.",
+            "Give auto, minmax, percentile, or LOW:HIGH such as 0:4095; or one for each channel, with commas.",
         )
     return f"{low:.12g}:{high:.12g}"
 

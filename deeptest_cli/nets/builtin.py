@@ -5,7 +5,7 @@ from pathlib import Path
 from deeptest_cli.media.formats import hash_files
 
 from . import hub
-from .net import Net, image_input, mel_input
+from .net import VIT_TEXTURE, WHISPER_TEXTURE, Net, image_input, mel_input
 
 _MODELS = {
     "dinov2-small": (
@@ -27,4 +27,12 @@ def resolve(name: str, weights: Path | None) -> Net:
     repository, family, preprocessing, spec = _MODELS[name]
     fix = "Connect to the network once, or fetch that file elsewhere and pass it with --weights FILE."
     files = (weights.absolute(),) if weights else hub.weights_of(repository, fix)
-    return Net(name, family, preprocessing, files, hash_files(*files), spec)
+    return Net(
+        name,
+        family,
+        preprocessing,
+        files,
+        hash_files(*files),
+        spec,
+        texture=VIT_TEXTURE if family == "dinov2" else WHISPER_TEXTURE,
+    )

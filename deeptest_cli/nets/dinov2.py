@@ -7,12 +7,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from .net import DINOV2_PATCH as PATCH
 from .net import IMAGE_SIZE, Net
 from .state import load_strictly, read_state, without
 from .transformer import Block, renamed
 
-PATCH = 14
-GRID = IMAGE_SIZE // PATCH
 _NAMES = {
     "embeddings.patch_embeddings.projection": "patches",
     "embeddings.position_embeddings": "positions",
@@ -26,17 +25,18 @@ _NAMES = {
 
 
 class Dinov2(nn.Module):
-    def __init__(self, width: int, depth: int, heads: int) -> None:
+    def __init__(self, width: int, depth: int, heads: int, size: int) -> None:
         super().__init__()
+        self.grid = size // PATCH
         self.patches = nn.Conv2d(3, width, PATCH, PATCH)
         self.class_token = nn.Parameter(torch.zeros(1, 1, width))
-        self.positions = nn.Parameter(torch.zeros(1, 1 + GRID * GRID, width))
+        self.positions = nn.Parameter(torch.zeros(1, 1 + self.grid**2, width))
         self.blocks = nn.ModuleList(Block(width, heads, 1e-6) for _ in range(depth))
         self.norm = nn.LayerNorm(width, 1e-6)
 
     def forward(self, images: Tensor) -> Tensor:
         # The patches do not overlap, so their convolution is one matrix product.
-        patches = images.reshape(-1, 3, GRID, PATCH, GRID, PATCH).permute(0, 2, 4, 1, 3, 5)
+        patches = images.reshape(-1, 3, self.grid, PATCH, self.grid, PATCH).permute(0, 2, 4, 1, 3, 5)
         tokens = functional.linear(patches.flatten(3).flatten(1, 2), self.patches.weight.flatten(1), self.patches.bias)
         tokens = torch.cat([self.class_token.expand(len(tokens), -1, -1), tokens], 1) + self.positions
         for block in self.blocks:
@@ -45,10 +45,11 @@ class Dinov2(nn.Module):
 
 
 def skeleton(spec: dict[str, Any]) -> Any:
-    return Dinov2(spec["width"], spec["depth"], spec["heads"])
+    return Dinov2(spec["width"], spec["depth"], spec["heads"], spec.get("size", IMAGE_SIZE))
 
 
 def build(net: Net) -> Any:
+    module = skeleton(net.spec)
     state = renamed(without(read_state(net.weights), "embeddings.mask_token"), _NAMES)
     for index in range(net.spec["depth"]):
         for scale, layer in (("layer_scale1", "out"), ("layer_scale2", "fc2")):
@@ -62,6 +63,6 @@ def build(net: Net) -> Any:
     if "positions" in state:
         first, rest = state["positions"][:, :1], state["positions"][:, 1:]
         square = rest.transpose(1, 2).unflatten(2, (math.isqrt(rest.shape[1]), -1))
-        fitted = functional.interpolate(square, (GRID, GRID), mode="bicubic", align_corners=False)
+        fitted = functional.interpolate(square, (module.grid, module.grid), mode="bicubic", align_corners=False)
         state["positions"] = torch.cat([first, fitted.flatten(2).transpose(1, 2)], 1)
-    return load_strictly(skeleton(net.spec), state, net.name, net.weights)
+    return load_strictly(module, state, net.name, net.weights)

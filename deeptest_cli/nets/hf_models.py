@@ -1,5 +1,6 @@
 """Hugging Face models as torch modules. Only architectures that transformers itself ships are built."""
 
+import inspect
 from typing import Any
 
 import torch
@@ -16,12 +17,14 @@ transformers.logging.disable_progress_bar()
 
 
 class Images(nn.Module):
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Any, resized: bool = False) -> None:
         super().__init__()
         self.model = getattr(model, "vision_model", model)
+        stretches = resized and "interpolate_pos_encoding" in inspect.signature(self.model.forward).parameters
+        self._options = {"interpolate_pos_encoding": True} if stretches else {}
 
     def forward(self, images: Tensor) -> Tensor:
-        output = self.model(pixel_values=images)
+        output = self.model(pixel_values=images, **self._options)
         if getattr(output, "pooler_output", None) is not None:
             return output.pooler_output.flatten(1)
         hidden = output.last_hidden_state
@@ -33,7 +36,7 @@ class Images(nn.Module):
 class Sounds(nn.Module):
     def __init__(self, model: Any, settings: dict[str, Any]) -> None:
         super().__init__()
-        self.model = model
+        self.model = getattr(model, "audio_model", model)
         name = settings.get("feature_extractor_type", "Wav2Vec2FeatureExtractor")
         extractor: Any = getattr(transformers, name, None) if name.endswith("FeatureExtractor") else None
         if extractor is None:
@@ -41,14 +44,19 @@ class Sounds(nn.Module):
         self.extractor = extractor.from_dict(dict(settings))
 
     def forward(self, waveforms: Tensor) -> Tensor:
+        # One at a time: CLAP's extractor marks one input of a batch at random as a long one.
+        return torch.cat([self._one(waveform) for waveform in waveforms])
+
+    def _one(self, waveform: Tensor) -> Tensor:
         rate = self.extractor.sampling_rate
-        inputs = self.extractor(list(waveforms.float().cpu().numpy()), sampling_rate=rate, return_tensors="pt")
-        output = self.model(inputs[self.extractor.model_input_names[0]].to(waveforms))
+        inputs = self.extractor([waveform.float().cpu().numpy()], sampling_rate=rate, return_tensors="pt")
+        more = {"is_longer": inputs["is_longer"].to(waveform.device)} if "is_longer" in inputs else {}
+        output = self.model(inputs[self.extractor.model_input_names[0]].to(waveform), **more)
         pooled = getattr(output, "pooler_output", None)
         return output.last_hidden_state.mean(1) if pooled is None else pooled
 
 
-def _class_and_config(spec: dict[str, Any]) -> tuple[Any, Any]:
+def class_and_config(spec: dict[str, Any]) -> tuple[Any, Any]:
     # Attention "implementations" can name kernels to download, and auto_map names code.
     settings = {key: value for key, value in spec["config"].items() if key[0] != "_" and "attn_impl" not in key}
     settings.pop("auto_map", None)
@@ -65,7 +73,7 @@ def _class_and_config(spec: dict[str, Any]) -> tuple[Any, Any]:
 
 
 def skeleton(spec: dict[str, Any]) -> Any:
-    kind, config = _class_and_config(spec)
+    kind, config = class_and_config(spec)
     model = kind(config)
     if spec.get("unpooled"):
         model.pooler = None
@@ -73,7 +81,7 @@ def skeleton(spec: dict[str, Any]) -> Any:
 
 
 def build(net: Net) -> Any:
-    kind, config = _class_and_config(net.spec)
+    kind, config = class_and_config(net.spec)
     model, report = kind.from_pretrained(
         None,
         config=config,
@@ -89,4 +97,4 @@ def build(net: Net) -> Any:
     wrong_shape = [key if isinstance(key, str) else key[0] for key in report["mismatched_keys"]]
     if missing or wrong_shape:
         raise misfit(net.name, net.weights, missing=missing, wrong_shape=wrong_shape)
-    return Sounds(model, net.spec["extractor"]) if "extractor" in net.spec else Images(model)
+    return Sounds(model, net.spec["extractor"]) if "extractor" in net.spec else Images(model, "resized" in net.spec)

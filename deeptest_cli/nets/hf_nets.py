@@ -1,21 +1,23 @@
 """Hugging Face models: finding their files and their preprocessing."""
 
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from deeptest_cli.errors import UserError
 from deeptest_cli.media.formats import hash_files
+from deeptest_cli.store import cache
 
 from . import hub
-from .net import IMAGE_SIZE, IMAGENET, Net, image_input, mel_input
+from .net import VIT_TEXTURE, WHISPER_TEXTURE, Net, image_input, mel_input
 
 LONGEST_SECONDS = 10
+_VITS = ("vit", "deit", "beit", "dinov2", "dinov2_with_registers", "dinov3_vit", "clip", "siglip", "vit_msn", "ijepa")
 
 
 def resolve(name: str, weights: Path | None) -> Net:
     model = name.removeprefix("hf:")
     config = hub.read_json(hub.find(model, "config.json"))
-    settings = hub.read_json(hub.find(model, "preprocessor_config.json", required=False))
+    settings = _processor_settings(model)
     files = (weights.absolute(),) if weights else hub.weights_of(model, "")
     label = "hf:" + (Path(model).resolve().name if Path(model).is_dir() else model)
     digest = hash_files(*files)
@@ -27,7 +29,7 @@ def resolve(name: str, weights: Path | None) -> Net:
             "bands": "num_mel_bins",
         }
         spec = {ours: config[theirs] for ours, theirs in keys.items()}
-        return Net(label, "whisper", mel_input(spec["bands"]), files, digest, spec)
+        return Net(label, "whisper", mel_input(spec["bands"]), files, digest, spec, texture=WHISPER_TEXTURE)
     if "sampling_rate" in settings:
         rate = settings["sampling_rate"]
         preprocessing = {
@@ -38,17 +40,31 @@ def resolve(name: str, weights: Path | None) -> Net:
         }
         spec = {"config": config, "extractor": settings}
         return Net(label, "hf_models", preprocessing, files, digest, spec, exportable=False)
-    vision = config.get("vision_config", config)
-    if "image_mean" not in settings and not {"image_size", "num_channels"} & set(vision):
-        raise UserError(f"{name} is not a model of images or audio.", "'deeptest nets' lists what can be used.")
-    normalisation = {key: settings.get(f"image_{key}", IMAGENET[key]) for key in IMAGENET}
-    if settings.get("do_normalize") is False:
-        normalisation = {"mean": [0.0] * 3, "std": [1.0] * 3}
-    return Net(label, "hf_models", image_input(_size(vision), **normalisation), files, digest, {"config": config})
+    found = cache.remember(
+        ["hf input", version("transformers"), config, settings], lambda: _look_up(name, config, settings)
+    )
+    is_vit = config.get("model_type", "").removesuffix("_vision_model") in _VITS and found["patch"]
+    spec = {"config": config, **({"patch": found["patch"]} if is_vit else {})}
+    notes = () if settings else (f"{label} has no processor, so ImageNet's mean and deviation were assumed.",)
+    preprocessing = image_input(found["size"], **found["colours"])
+    return Net(
+        label, "hf_models", preprocessing, files, digest, spec, texture=VIT_TEXTURE if is_vit else None, notes=notes
+    )
 
 
-def _size(config: dict[str, Any]) -> int:
-    """224, unless the model has a position embedding that fits one size only."""
-    size = config.get("image_size")
-    fixed = "patch_size" in config and isinstance(size, int) and not config.get("model_type", "").startswith("dino")
-    return config["image_size"] if fixed else IMAGE_SIZE
+def _processor_settings(model: str) -> dict[str, Any]:
+    """transformers 5 nests them in processor_config.json. Before, they had a file of their own."""
+    path = hub.find(model, "processor_config.json", "preprocessor_config.json", required=False)
+    settings = hub.read_json(path)
+    if path is None or path.name != "processor_config.json":
+        return settings
+    nested = (settings.get(key) for key in ("image_processor", "feature_extractor", "audio_processor"))
+    return next(filter(None, nested), None) or hub.read_json(
+        hub.find(model, "preprocessor_config.json", required=False)
+    )
+
+
+def _look_up(name: str, config: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]:
+    from .hf_input import image_facts
+
+    return image_facts(name, config, settings)

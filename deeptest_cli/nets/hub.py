@@ -9,7 +9,12 @@ from typing import Any
 
 from deeptest_cli.errors import UserError, first_line
 
-WEIGHT_FILES = ("model.safetensors", "model.safetensors.index.json", "pytorch_model.bin")
+WEIGHT_FILES = (
+    "model.safetensors",
+    "model.safetensors.index.json",
+    "pytorch_model.bin",
+    "pytorch_model.bin.index.json",
+)
 
 
 class Unavailable(UserError):
@@ -60,8 +65,18 @@ def _from_hub(model: str, names: tuple[str, ...], fix: str) -> Path | None:
                 try:
                     return Path(huggingface_hub.hf_hub_download(model, name))
                 except errors.EntryNotFoundError as error:
-                    if isinstance(error, errors.LocalEntryNotFoundError):
-                        raise
+                    if not isinstance(error, errors.LocalEntryNotFoundError):
+                        continue
+                    # Offline, nothing says that the hub lacks this file, but one of the others may be here.
+                    others = (huggingface_hub.try_to_load_from_cache(model, other) for other in names)
+                    if found := next((Path(other) for other in others if isinstance(other, str)), None):
+                        return found
+                    raise
+    except errors.GatedRepoError as error:
+        raise Unavailable(
+            f"{model} is gated: its owners must grant you access.",
+            f"Accept its terms at https://huggingface.co/{model}, then log in with 'hf auth login' or set HF_TOKEN.",
+        ) from error
     except errors.HFValidationError as error:
         raise UserError(f"{model} is neither a folder nor the name of a hub model.", "Check the path.") from error
     except Exception as error:
@@ -69,6 +84,8 @@ def _from_hub(model: str, names: tuple[str, ...], fix: str) -> Path | None:
         raise Unavailable(
             f"cannot download {name} from https://huggingface.co/{model} "
             f"({'no connection' if offline else first_line(error)}).",
-            fix or "Check the name, or copy the model's folder here and give its path in place of the name.",
+            fix
+            or "Check the name, log in with 'hf auth login' if it is private, "
+            "or copy the model's folder here and give its path in place of the name.",
         ) from error
     return None

@@ -12,6 +12,9 @@ from deeptest_cli.media.look import MOST_DIFFERENT, differing_bits, signs_of
 
 IMAGENET = {"mean": [0.485, 0.456, 0.406], "std": [0.229, 0.224, 0.225]}
 IMAGE_SIZE = 224
+DINOV2_PATCH = 14
+OUTPUTS = ("features", "texture")
+VIT_TEXTURE, WHISPER_TEXTURE = "block 3", "conv1"
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,7 @@ class Net:
     """A family is a module of this package with `build(net)` and `skeleton(spec)`.
 
     Both give a torch module that maps a batch of inputs to the last hidden layer, before tanh:
-    `build` with the weights, and `skeleton` with the shape alone.
+    `build` with the weights, and `skeleton` with the shape alone. Under --size, the spec has `size` and `resized`.
     """
 
     name: str
@@ -56,9 +59,18 @@ class Net:
     spec: dict[str, Any] = field(default_factory=dict)
     training: Training | None = None
     exportable: bool = True
+    texture: str | None = None
+    """The layer that gives the texture view."""
+    notes: tuple[str, ...] = ()
 
     def build(self) -> Any:
         return family(self.family or "").build(self).eval()
+
+    def build_with_views(self) -> Any:
+        """A module that gives a tuple of `OUTPUTS`."""
+        from .views import Viewed
+
+        return Viewed(self.build(), self.texture).eval()
 
 
 def family(name: str) -> Any:

@@ -5,13 +5,13 @@ from typing import Any
 from .net import Net
 
 
-def recipe_of(net: Net, preprocessing: dict[str, Any], precision: str, device: str) -> dict[str, Any]:
-    recipe = {
+def recipe_of(net: Net, preprocessing: dict[str, Any], precision: str, hardware: dict[str, str]) -> dict[str, Any]:
+    """`hardware` is what of the machine moves the features by enough for a test to notice."""
+    return {
         "net": net.name,
         "weights": net.digest,
         "preprocessing": preprocessing,
         "activation": "tanh" if net.family else None,
         "precision": precision,
+        **hardware,
     }
-    # Half precision rounds differently on a CPU and a GPU, by enough for a test to notice.
-    return recipe if precision == "fp32" else {**recipe, "device": device.partition(":")[0]}

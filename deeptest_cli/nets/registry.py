@@ -1,12 +1,14 @@
 """From what the user typed after --net to a Net."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from deeptest_cli.errors import UserError
 
-from .net import Net, family
+from .net import DINOV2_PATCH, Net, family
 
+SMALLEST_SIZE, LARGEST_SIZE = 28, 2048
 _NAMED = {"dinov2-small": "builtin", "whisper-tiny": "builtin"}
 _PREFIXES = {"timm:": "timm_nets", "hf:": "hf_nets"}
 _RAW: dict[str, dict[str, Any]] = {
@@ -35,3 +37,24 @@ def resolve(name: str, weights: Path | None = None, kind: str = "image") -> Net:
         return family("model_file").resolve(Path(name))
     module = _NAMED.get(name) or _PREFIXES.get(name.partition(":")[0] + ":") or "torchvision_nets"
     return family(module).resolve(name, weights)
+
+
+def resized(net: Net, size: int) -> Net:
+    """The network for another input size, or a refusal."""
+    if size == net.preprocessing.get("size") and net.preprocessing["input"] != "features":
+        return net
+    if net.preprocessing["input"] not in ("image", "grey", "grid") or net.family == "model_file":
+        raise UserError(f"{net.name} takes no other --size.", "Leave it out.")
+    step = int(net.spec.get("patch") or (DINOV2_PATCH if net.family == "dinov2" else 1))
+    least, most = (
+        (SMALLEST_SIZE, LARGEST_SIZE) if net.family else (2, 128 if net.preprocessing["input"] == "grid" else 512)
+    )
+    if size % step or not least <= size <= most:
+        nearest = min(max(round(size / step), -(-least // step)), most // step) * step
+        rule = f"multiples of {step} " * (step > 1) + f"from {least} to {most:,}"
+        raise UserError(
+            f"{net.name} cannot take --size {size}.",
+            f"It takes sizes {rule}, such as {nearest}.".replace("sizes multiples", "multiples"),
+        )
+    spec = {**net.spec, "size": size, "resized": True} if net.family else net.spec
+    return replace(net, preprocessing={**net.preprocessing, "size": size}, spec=spec)

@@ -1,5 +1,6 @@
 """Reading weights, and loading them strictly."""
 
+from collections import OrderedDict
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ State = dict[str, Any]
 
 def read_state(paths: Iterable[Path]) -> State:
     """The tensors of safetensors or PyTorch files. Nothing in them is run."""
-    state: State = {}
+    state: Any = OrderedDict()
     for path in paths:
         try:
             with path.open("rb") as file:
@@ -22,6 +23,12 @@ def read_state(paths: Iterable[Path]) -> State:
             found = load_file(path) if is_safetensors else torch.load(path, "cpu", weights_only=True)
             for wrapper in ("state_dict", "model"):
                 found = found[wrapper] if isinstance(found.get(wrapper), dict) else found
+            # Each layer's version, by which it knows how to read the keys of an older file.
+            versions = getattr(found, "_metadata", {})
+            state._metadata = {
+                key.removeprefix("module").lstrip(".") if "module" in versions else key: value
+                for key, value in versions.items()
+            }
             state.update({key.removeprefix("module."): value.detach() for key, value in found.items()})
         except Exception as error:
             cause = "it is not plain tensors" if "weights_only" in str(error).lower() else first_line(error)
@@ -39,17 +46,24 @@ def misfit(name: str, paths: Iterable[Path], **problems: Iterable[str]) -> UserE
 
 
 def load_strictly(module: Any, state: State, name: str, paths: Iterable[Path]) -> Any:
-    """Every tensor of the module must come from the file, and the file must hold no other."""
-    wanted = module.state_dict()
+    """Every tensor of the module must come from the file, and the file must hold no other.
+
+    The module's own loader decides that, since its layers may rename the keys of an older version.
+    """
+    try:
+        report = module.load_state_dict(state, strict=False)
+    except (RuntimeError, ValueError) as error:
+        wanted = module.state_dict()
+        wrong = [key for key in wanted.keys() & state.keys() if wanted[key].shape != state[key].shape]
+        raise misfit(name, paths, wrong_shape=wrong, cause=[] if wrong else [first_line(error)]) from error
     # Files older than PyTorch 0.4.1 lack this counter, which inference never reads.
-    state = {key: value for key, value in wanted.items() if key.endswith("num_batches_tracked")} | state
-    missing, unexpected = wanted.keys() - state.keys(), state.keys() - wanted.keys()
-    wrong_shape = [key for key in wanted.keys() & state.keys() if wanted[key].shape != state[key].shape]
-    if missing or unexpected or wrong_shape:
-        raise misfit(name, paths, missing=missing, unexpected=unexpected, wrong_shape=wrong_shape)
-    module.load_state_dict(state)
+    missing = [key for key in report.missing_keys if not key.endswith("num_batches_tracked")]
+    if missing or report.unexpected_keys:
+        raise misfit(name, paths, missing=missing, unexpected=report.unexpected_keys)
     return module
 
 
 def without(state: State, *prefixes: str) -> State:
-    return {key: value for key, value in state.items() if not key.startswith(prefixes)}
+    kept: Any = OrderedDict((key, value) for key, value in state.items() if not key.startswith(prefixes))
+    kept._metadata = dict(getattr(state, "_metadata", {}))
+    return kept

@@ -1,5 +1,8 @@
 """The pooled output of timm's models."""
 
+import re
+import sys
+from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -9,7 +12,9 @@ from deeptest_cli.media.formats import hash_files
 from deeptest_cli.store import cache
 
 from . import hub
-from .net import IMAGE_SIZE, IMAGENET, Net, image_input
+from .net import IMAGE_SIZE, IMAGENET, VIT_TEXTURE, Net, image_input
+
+_VITS = ("vit_", "deit_", "deit3_", "beit_", "beitv2_", "eva_", "eva02_")
 
 
 def resolve(name: str, weights: Path | None) -> Net:
@@ -31,7 +36,13 @@ def resolve(name: str, weights: Path | None) -> Net:
     preprocessing = image_input(size, **{key: list(settings.get(key, IMAGENET[key])) for key in IMAGENET})
     arguments = dict(config.get("model_args", {}))
     spec = {"architecture": config["architecture"], "arguments": arguments}
-    return Net(f"timm:{label}", "timm_nets", preprocessing, files, hash_files(*files), spec)
+    spec |= {"classes": config["num_classes"]} if "num_classes" in config else {}
+    patch = re.search(r"_patch(\d+)", config["architecture"]) if config["architecture"].startswith(_VITS) else None
+    spec |= {"fixed": True} if settings.get("fixed_input_size") else {}
+    spec |= {"patch": int(patch[1])} if patch else {}
+    return Net(
+        f"timm:{label}", "timm_nets", preprocessing, files, hash_files(*files), spec, texture=patch and VIT_TEXTURE
+    )
 
 
 def _look_up(name: str) -> dict[str, Any]:
@@ -51,7 +62,7 @@ def _look_up(name: str) -> dict[str, Any]:
     }
 
 
-def _create(spec: dict[str, Any]) -> Any:
+def _create(spec: dict[str, Any], **more: Any) -> Any:
     import timm
 
     if not timm.is_model(spec["architecture"]):
@@ -60,7 +71,8 @@ def _create(spec: dict[str, Any]) -> Any:
     arguments = {
         key: value for key, value in spec["arguments"].items() if not key.startswith(("pretrained", "checkpoint"))
     }
-    return timm.create_model(spec["architecture"], pretrained=False, **arguments)
+    arguments |= {"img_size": spec["size"]} if spec.get("resized") and spec.get("fixed") else {}
+    return timm.create_model(spec["architecture"], **{"pretrained": False, **arguments, **more})
 
 
 def skeleton(spec: dict[str, Any]) -> Any:
@@ -72,8 +84,21 @@ def skeleton(spec: dict[str, Any]) -> Any:
 def build(net: Net) -> Any:
     from .state import load_strictly, read_state, without
 
+    state = read_state(net.weights)
+    # timm's own loader applies the family's checkpoint filter. It is strict only where the classes match.
+    classes = {"num_classes": net.spec["classes"]} if "classes" in net.spec else {}
+    overlay = {"state_dict": dict(state), "custom_load": False, **classes}
+    with suppress(RuntimeError, KeyError, AssertionError, ValueError, IndexError):
+        model = _create(net.spec, pretrained=True, pretrained_cfg_overlay=overlay, **classes)
+        if model.pretrained_cfg.get("num_classes") == model.num_classes:
+            model.pretrained_cfg = model.default_cfg = {}
+            model.reset_classifier(0)
+            return model
+    # Weights with another head, or none.
     model = _create(net.spec)
+    if state and (convert := getattr(sys.modules[type(model).__module__], "checkpoint_filter_fn", None)):
+        with suppress(RuntimeError, KeyError, AssertionError, ValueError, IndexError):
+            state = convert(dict(state), model)
     with_head = set(model.state_dict())
     model.reset_classifier(0)
-    state = without(read_state(net.weights), *(with_head - set(model.state_dict())))
-    return load_strictly(model, state, net.name, net.weights)
+    return load_strictly(model, without(state, *(with_head - set(model.state_dict()))), net.name, net.weights)

@@ -14,20 +14,22 @@ from deeptest_cli.store import cache
 
 from .catalogue import COMPLETIONS
 from .hub import Unavailable
-from .net import IMAGE_SIZE, Net, image_input
+from .net import IMAGE_SIZE, VIT_TEXTURE, Net, image_input
 
 
 def resolve(name: str, weights: Path | None) -> Net:
     facts = cache.remember(["torchvision", version("torchvision"), name], lambda: _look_up(name))
     file = weights.absolute() if weights else _download(name, facts["url"])
     preprocessing = image_input(facts["size"], mean=facts["mean"], std=facts["std"])
+    is_vit = name.startswith("vit")
     return Net(
         name,
         "torchvision_nets",
         preprocessing,
         (file,),
         hash_files(file),
-        {"name": name, "size": facts["size"]},
+        {"name": name, "size": facts["size"], **({"patch": int(name.rpartition("_")[2])} if is_vit else {})},
+        texture=VIT_TEXTURE if is_vit else None,
     )
 
 
@@ -84,7 +86,12 @@ def _headless(spec: dict[str, Any]) -> tuple[Any, str]:
 
 
 def skeleton(spec: dict[str, Any]) -> Any:
-    return _headless(spec)[0]
+    model = _headless(spec)[0]
+    if spec["name"].startswith("mnasnet"):  # a model file keeps no versions either
+        model.register_load_state_dict_pre_hook(
+            lambda module, state, prefix, versions, *rest: versions.update(version=2)
+        )
+    return model
 
 
 def build(net: Net) -> Any:
@@ -94,4 +101,12 @@ def build(net: Net) -> Any:
     state = without(read_state(net.weights), f"{head}.", "aux1.", "aux2.", "AuxLogits.")
     if net.name.startswith("densenet"):  # the published files still say norm.1 for norm1
         state = {re.sub(r"(norm|conv)\.([12])\.", r"\1\2.", key): value for key, value in state.items()}
+    if net.name.startswith("mnasnet") and "" not in state._metadata:  # type: ignore[attr-defined]
+        # safetensors keeps no versions. The first had a stem of 32 channels at every width.
+        first = "layers.0.weight" in state and len(state["layers.0.weight"]) != model.layers[0].out_channels
+        state._metadata[""] = {"version": 1 if first else 2}  # type: ignore[attr-defined]
+    if net.spec.get("resized") and "encoder.pos_embedding" in state:
+        from torchvision.models.vision_transformer import interpolate_embeddings
+
+        state = interpolate_embeddings(net.spec["size"], net.spec["patch"], state)
     return load_strictly(model, state, net.name, net.weights)

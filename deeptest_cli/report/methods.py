@@ -21,7 +21,12 @@ def _preprocessing(steps: dict[str, Any]) -> str:
     size, form = steps.get("size"), steps["input"]
     if form in ("image", "grey"):
         grey = " and made grey" if form == "grey" else " and normalised"
-        return f"Images were resized to {size} × {size} pixels{grey} (intensity rule: {steps['intensity']})"
+        cut = {"each": "taken plane by plane, ", None: ""}.get(
+            steps.get("stack"), f"reduced over z and time ({steps.get('stack')}), "
+        )
+        cut += f"cut into tiles of {steps['tiles']} pixels, " if steps.get("tiles") else ""
+        cut += "split into their channels, " if steps.get("channels") == "each" else ""
+        return f"Images were {cut}resized to {size} × {size} pixels{grey} (intensity rule: {steps['intensity']})"
     if form in ("slices", "grid"):
         cut = "cut into three slices along each axis" if form == "slices" else f"resampled to {size}³ voxels"
         millimetres = f" of {steps['voxel_size']:g} mm" if steps.get("voxel_size") else ""

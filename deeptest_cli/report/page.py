@@ -1,6 +1,7 @@
 """The report: one HTML page that needs no other file and no network."""
 
 from importlib.resources import files
+from itertools import cycle
 from typing import Any
 
 import jinja2
@@ -9,6 +10,7 @@ from deeptest_cli import __version__
 from deeptest_cli.analyses.examples import Gallery
 from deeptest_cli.analyses.explain import Explanation
 from deeptest_cli.analyses.finding import Finding
+from deeptest_cli.media.image.channels import TINT_NAMES
 from deeptest_cli.stats.result import Result
 
 from . import figures, sentences, terminal
@@ -72,6 +74,9 @@ def render(
         shuffled=shuffled,
         kind=next((example.kind for example in examples if example.kind), "none"),
         typical=typical,
+        tints=", ".join(
+            f"{each.name} is {tint}" for each, tint in zip(finding.channels, cycle(TINT_NAMES), strict=False)
+        ),
         heated=[[shown for shown in group if shown.heat] for group in typical],
         ambiguous=[preview(example, 1) for example in gallery.ambiguous],
         notes=[*finding.notes, *gallery.notes],

@@ -41,9 +41,10 @@ def _resized(plane: Array, height: int = SIDE, width: int = SIDE) -> Array:
 
 
 def _photo(example: Example) -> Array:
-    width, height = example.media.planes[0].size
+    picture = example.media.shown()
+    width, height = picture.planes[0].size
     factor = SIDE / max(width, height)
-    return example.media.pixels((max(round(width * factor), 1), max(round(height * factor), 1)))
+    return picture.pixels((max(round(width * factor), 1), max(round(height * factor), 1)))
 
 
 def preview(example: Example, hottest: float) -> Preview:
@@ -55,7 +56,7 @@ def preview(example: Example, hottest: float) -> Preview:
     heat = None if example.heat is None else _jpeg(_heat_picture(example, hottest))
     if example.kind == "image":
         return Preview(example, _jpeg(_photo(example)), "Image", heat=heat)
-    from deeptest_cli.media.resample import slices
+    from deeptest_cli.media.volume.resample import slices
 
     return Preview(
         example,
@@ -66,7 +67,7 @@ def preview(example: Example, hottest: float) -> Preview:
 
 
 def _spectrogram(samples: Array) -> str:
-    from deeptest_cli.media.mel import log_mel
+    from deeptest_cli.media.audio.mel import log_mel
 
     levels = log_mel(np.pad(samples, (0, max(800 - len(samples), 0))), 80)[::-1]
     return _jpeg(colormaps["magma"](_resized((levels - levels.max() + 2) / 2, 160, SIDE))[..., :3])
@@ -88,9 +89,9 @@ def _overlay(grey: Array, heat: Array, hottest: float) -> Array:
 def _heat_picture(example: Example, hottest: float) -> Array:
     assert example.heat and example.views
     if example.kind == "image":
-        return _overlay(_photo(example).mean(axis=2), example.heat[0], hottest)
+        return _overlay(_photo(example).mean(axis=2), np.max(example.heat, axis=0), hottest)
     if example.heat[0].ndim == 2:
-        from deeptest_cli.media.resample import slices
+        from deeptest_cli.media.volume.resample import slices
 
         planes = list(zip(slices(example.media, SIDE).reshape(-1, SIDE, SIDE), example.heat, strict=True))
     else:

@@ -12,6 +12,7 @@ from typing import Any
 
 from .atomic import scratch_name
 
+BLOCK = 4096  # bytes, that the smallest file takes on most disks
 SECTIONS = {
     "features": "the rows of each file already embedded",
     "graphs": "networks exported for ONNX Runtime",
@@ -39,6 +40,8 @@ def load(path: Path) -> bytes | None:
         stored = path.read_bytes()
     except OSError:
         return None
+    with suppress(OSError):
+        os.utime(path)  # it was just used
     return stored[4:] if len(stored) > 4 and stored[:4] == zlib.crc32(stored[4:]).to_bytes(4, "big") else None
 
 
@@ -55,7 +58,28 @@ def save(path: Path, content: bytes) -> bool:
         with suppress(OSError):
             scratch.unlink()
         return False
+    tally(-(-len(content) // BLOCK) * BLOCK)
     return True
+
+
+def _ledger() -> Path:
+    return folder() / "deeptest-sizes"
+
+
+def tally(size: int, anew: bool = False) -> None:
+    """Add to the running total. Until it has been counted once, there is none to add to."""
+    with suppress(OSError):
+        if anew or _ledger().exists():
+            with _ledger().open("w" if anew else "a") as file:
+                file.write(f"{size}\n")
+
+
+def tallied() -> float:
+    """About how many bytes the entries take; infinite if that is not known."""
+    try:
+        return sum(map(int, _ledger().read_text().split()))
+    except (OSError, ValueError):
+        return float("inf")
 
 
 def remember(question: Any, answer: Callable[[], Any]) -> Any:
@@ -92,6 +116,7 @@ def usage() -> dict[str, dict[str, int]]:
 
 def clear() -> None:
     """Remove our own entries. DEEPTEST_CACHE may name a folder that holds other things too."""
+    _ledger().unlink(missing_ok=True)
     for section in SECTIONS:
         for entry in (folder() / section).glob("*"):
             if entry.name.startswith("deeptest-") or _is_key(entry.name):

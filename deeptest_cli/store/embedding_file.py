@@ -32,7 +32,7 @@ JSON_ATTRIBUTES = (
     "views",
     "remarks",
 )
-SAID = ("notes", "note_examples", "listing_notes")  # what was said of the files while they were embedded
+SAID = ("notes", "note_examples", "listing_notes", "remarks")  # what was said of the files while they were embedded
 FLUSH_VALUES = 1 << 20
 
 

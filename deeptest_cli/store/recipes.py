@@ -17,6 +17,10 @@ _FLAGS = (
     "window",
     "am",
     "noise",
+    "size",
+    "channels",
+    "stack",
+    "tiles",
 )
 
 
@@ -25,6 +29,11 @@ def recipe_problem(first: FeatureSet, second: FeatureSet) -> UserError | None:
     if first.recipe is None or second.recipe is None or not (found := differences(first.recipe, second.recipe)):
         return None
     details = "; ".join(f"{key}: {a} and {b}" for key, a, b in found)
+    if [key for key, _, _ in found] == ["cpu"]:
+        return UserError(
+            f"{first.name} and {second.name} were embedded in int8 on different CPUs ({details}).",
+            "Embed both on one kind of machine, or in fp32.",
+        )
     flags = " and ".join(f"--{key}" for key, _, _ in found if key in _FLAGS)
     return UserError(
         f"{first.name} and {second.name} were embedded differently ({details}).",

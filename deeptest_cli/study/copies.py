@@ -46,7 +46,7 @@ def near_observations(study: Study, grouping: Grouping, everywhere: bool) -> Pai
     """By their features, and by the pictures' looks. Partners that the design ties together are no fault."""
     pairs = copies.near_pairs(unscaled(in_view(study, "content"), grouping), not study.sets[0].recipe, everywhere)
     single = len(grouping.rows) == len(grouping.labels)
-    if single and all("look" in found.meta for found in study.sets):
+    if single and all("look" in found.meta and not found.windowed for found in study.sets):
         pairs = union(
             _alike_looks(
                 study.columns.at("look", np.sort(grouping.leaders))[np.argsort(np.argsort(grouping.leaders))],

@@ -48,7 +48,8 @@ def in_view(study: Study, view: str) -> Study:
 def build(sets: Sequence[FeatureSet], table: Table | None, request: Request) -> Study:
     sets = comparable(sets, request.allow)
     columns = Columns(sets, table, request.sources)
-    notes = [*(note for found in sets for note in found.notes), *columns.notes]
+    notes = [*(note for found in sets for note in (*found.notes, *found.attributes.get("remarks", ()))), *columns.notes]
+    notes = list(dict.fromkeys(notes))
     rows = views.rows_of(sets, request.view)
     return Study(
         request, sets, rows, columns, columns.expand(request.by or request.trend), Planner(columns, request), notes

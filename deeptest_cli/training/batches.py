@@ -9,7 +9,7 @@ import numpy as np
 
 from deeptest_cli.arrays import Array
 from deeptest_cli.embedding.threads import in_order
-from deeptest_cli.media import windows
+from deeptest_cli.media.audio import windows
 
 from .decoded import Decoded
 
@@ -44,6 +44,7 @@ class Batches:
         *,
         augment: bool = False,
         noise: float = 0.0,
+        channels: int = 1,
     ) -> None:
         self._data, self._preprocessing, self._noise = data, preprocessing, noise
         self._window = stored_window(preprocessing)
@@ -53,6 +54,11 @@ class Batches:
             wanted = (spans[:, 2] - spans[:, 1]) / self._window
             wanted *= min(MOST_SNIPPETS[side] / wanted.sum(), 1)
             spans = np.repeat(spans, np.ceil(wanted).astype(int), axis=0)
+        elif preprocessing["input"] == "image":  # a file may hold several tiles or planes
+            length = channels * 3 * preprocessing["size"] ** 2
+            spans = np.array(
+                [(item, at, at + length) for item, start, stop in spans for at in range(start, stop, length)]
+            )
         self._spans = spans
         self._labels = data.corpus.labels[spans[:, 0]]
         counts = np.bincount(self._labels)
@@ -83,8 +89,11 @@ class Batches:
                 spreads = np.float32(self._noise) * rng.random((len(inputs), 1), np.float32)
                 inputs += spreads * rng.standard_normal(inputs.shape, np.float32)
         else:
-            shape = {"image": (3, size, size), "grid": (size,) * 3, "features": (size,)}[form]
-            inputs = np.stack([self._data[item].reshape(shape) for item in self._spans[chosen, 0]], dtype=np.float32)
+            shape = {"image": (-1, 3, size, size), "grid": (size,) * 3, "features": (size,)}[form]
+            inputs = np.stack(
+                [self._data[item][start:stop].reshape(shape) for item, start, stop in self._spans[chosen]],
+                dtype=np.float32,
+            )
         if self._augment:
             inputs = np.stack([_moved(image, rng) for image in inputs])
         return Batch(inputs, self._labels[chosen], self._weights[chosen])
@@ -101,8 +110,8 @@ class Batches:
 
 def _moved(image: Array, rng: np.random.Generator) -> Array:
     """Shifted by whole pixels, and perhaps mirrored. Resampling would blur the texture that the net meets later."""
-    size = image.shape[1]
+    size = image.shape[-1]
     margin = round(LARGEST_SHIFT * size)
     top, left = rng.integers(2 * margin + 1, size=2)
-    padded = np.pad(image, ((0, 0), (margin, margin), (margin, margin)), "reflect")
-    return padded[:, top : top + size, left : left + size][:, :, :: rng.choice([-1, 1])]
+    padded = np.pad(image, ((0, 0), (0, 0), (margin, margin), (margin, margin)), "reflect")
+    return padded[..., top : top + size, left : left + size][..., :: rng.choice([-1, 1])]

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ import numpy as np
 from deeptest_cli.arrays import Array
 from deeptest_cli.errors import UserError, counted, some
 from deeptest_cli.events import Events
+from deeptest_cli.media.contract import Source
 from deeptest_cli.media.discover import LITTER, Listing, discover
 from deeptest_cli.store.feature_set import FeatureSet
 from deeptest_cli.tables.compatible import comparable
@@ -36,9 +36,9 @@ class Corpus:
     units: Array
     classes: list[str]
 
-    def path(self, item: int) -> Path:
+    def source(self, item: int) -> Source:
         row = self.items[item]
-        return Path(self.sets[self.columns.set_of_row[row]].attributes["root"], self.columns.ids[row])
+        return self.sets[self.columns.set_of_row[row]].attributes["listing"].source(self.columns.ids[row])
 
     def select(self, keep: Array) -> "Corpus":
         return replace(self, items=self.items[keep], labels=self.labels[keep], units=self.units[keep])
@@ -82,8 +82,10 @@ def gather(inputs: Sequence[str], plan: Plan, events: Events) -> Corpus:
 
 def _as_set(name: str, listing: Listing) -> FeatureSet:
     ids = np.array(listing.files, object)
-    attributes: dict[str, Any] = {"root": str(listing.root)}
-    return FeatureSet(name, np.empty((len(ids), 0)), lambda: ids, attributes=attributes, notes=listing.notes)
+    attributes: dict[str, Any] = {"root": listing.root.as_posix(), "listing": listing}
+    return FeatureSet(
+        name, np.empty((len(ids), 0)), lambda: ids, attributes=attributes, notes=listing.notes + listing.remarks
+    )
 
 
 def _by_place(inputs: Sequence[str], columns: Columns, plan: Plan, kind: str) -> tuple[list[str], Array]:

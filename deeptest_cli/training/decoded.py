@@ -1,7 +1,7 @@
 """Every item decoded once into a scratch file, so that memory stays small and no epoch waits for a decoder."""
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Any
@@ -10,14 +10,14 @@ import numpy as np
 
 from deeptest_cli import machine
 from deeptest_cli.arrays import Array
-from deeptest_cli.embedding.pipeline import unreadable
-from deeptest_cli.embedding.prepare import decode, still_pieces
+from deeptest_cli.embedding.prepare import check_channels, decode, picture_rows, scan_pieces
 from deeptest_cli.embedding.settings import Settings
+from deeptest_cli.embedding.tally import unreadable
 from deeptest_cli.embedding.threads import in_order
 from deeptest_cli.errors import UserError, counted, first_line
 from deeptest_cli.events import Events
-from deeptest_cli.media import windows
-from deeptest_cli.media.contract import Unreadable
+from deeptest_cli.media.audio import windows
+from deeptest_cli.media.contract import Choice, Source, Unreadable
 from deeptest_cli.media.formats import content_hash
 from deeptest_cli.stats.sample.rows import Stacked, slices
 from deeptest_cli.store import cache
@@ -43,13 +43,15 @@ class Decoded:
         return self.values[self.offsets[item] : self.offsets[item + 1]]
 
 
-def decode_all(corpus: Corpus, preprocessing: dict[str, Any], settings: Settings, events: Events) -> Decoded:
+def decode_all(
+    corpus: Corpus, preprocessing: dict[str, Any], settings: Settings, events: Events, choice: Choice
+) -> Decoded:
     try:
         # The file has no name, so even a kill leaves nothing behind. The mapping outlives its handle.
         with tempfile.TemporaryFile(prefix="deeptest-", dir=cache.work_folder()) as file:
             if corpus.kind == "features":
                 return _copy_rows(corpus, file)
-            return _decode_files(corpus, preprocessing, settings, events, file)
+            return _decode_files(corpus, preprocessing, settings, events, file, choice)
     except OSError as error:
         raise UserError(
             f"cannot keep the decoded data in {cache.work_folder()}: {first_line(error)}.",
@@ -75,8 +77,12 @@ def _copy_rows(corpus: Corpus, file: IO[bytes]) -> Decoded:
 
 
 def _blocks(kind: str, decoded: Any, preprocessing: dict[str, Any]) -> Iterator[Array]:
-    if kind != "audio":
-        yield still_pieces(decoded, preprocessing)[0].values.astype(np.float16)
+    if kind == "image":
+        yield from (
+            np.array([piece.values for piece in row.pieces], np.float16) for row in picture_rows(decoded, preprocessing)
+        )
+    elif kind == "volume":
+        yield scan_pieces(decoded, preprocessing)[0].values.astype(np.float16)
     elif preprocessing["am"]:
         spread = windows.measure(decoded.blocks(windows.AM_SOURCE_RATE))[1] or 1.0
         yield from (block / np.float32(spread) for block in decoded.blocks(windows.AM_SOURCE_RATE))
@@ -85,22 +91,29 @@ def _blocks(kind: str, decoded: Any, preprocessing: dict[str, Any]) -> Iterator[
 
 
 def _decode_files(
-    corpus: Corpus, preprocessing: dict[str, Any], settings: Settings, events: Events, file: IO[bytes]
+    corpus: Corpus, preprocessing: dict[str, Any], settings: Settings, events: Events, file: IO[bytes], choice: Choice
 ) -> Decoded:
     dtype = np.float32 if corpus.kind == "audio" else np.float16
 
-    looks: dict[Path, str] = {}
+    looks: dict[Source, str] = {}
 
-    def start(path: Path) -> tuple[str, Any]:
+    def start(path: Source) -> tuple[str, Any]:
         try:
-            decoded = decode(corpus.kind, path, preprocessing)
-            looks[path], blocks = decoded.meta.get("look", ""), _blocks(corpus.kind, decoded, preprocessing)
-            # A recording may be hours long, so it is decoded while it is written.
-            return content_hash(path), blocks if corpus.kind == "audio" else list(blocks)
+            digest, decoded = (
+                content_hash(path),
+                decode(corpus.kind, path, settings.method.reading.options(preprocessing)),
+            )
+            blocks: Iterable[Array] = _blocks(corpus.kind, decoded, preprocessing)
+            if corpus.kind == "image":
+                check_channels(decoded.channels(), choice)
+            # A recording may be hours long, and a slide thousands of tiles, so they are decoded while they are written.
+            blocks = blocks if corpus.kind == "audio" or "tiles" in preprocessing else list(blocks)
+            looks[path] = decoded.meta.get("look", "")
+            return digest, blocks
         except Unreadable as error:
             return "", error
 
-    paths = [corpus.path(item) for item in range(len(corpus.items))]
+    paths = [corpus.source(item) for item in range(len(corpus.items))]
     offsets, hashes, kept, skipped = [0], [], [], []
     with events.progress("Decoding", len(paths), "files") as advance:
         for item, (digest, blocks) in enumerate(

@@ -9,8 +9,9 @@ from torch import Tensor, nn
 
 from deeptest_cli import machine
 from deeptest_cli.arrays import Array
+from deeptest_cli.embedding import devices
 from deeptest_cli.embedding.onnx_runtime import examples
-from deeptest_cli.embedding.torch_runtime import full_precision
+from deeptest_cli.embedding.torch_runtime import fitting, full_precision
 from deeptest_cli.errors import UserError
 from deeptest_cli.nets import architectures
 
@@ -28,7 +29,7 @@ class Learner:
         """`sample` holds some training rows, from which an mlp learns its inputs' mean and scale."""
         full_precision()
         torch.set_num_threads(machine.usable_cores())
-        self.device = torch.device(machine.resolve_device(plan.settings.speed.device))
+        self.device = torch.device(devices.resolve(plan.settings.speed.device))
         self._half = plan.settings.method.precision == "bf16"
         torch.manual_seed(plan.settings.method.seed % 2**63)
         self.encoder = blueprint.base.build() if blueprint.base else architectures.encoder(blueprint.architecture)
@@ -42,13 +43,18 @@ class Learner:
             self.encoder.scale.copy_(torch.from_numpy(np.where(spread > 0, spread, 1)))
         with torch.no_grad():
             self.dim = self.encoder.eval()(torch.from_numpy(examples(blueprint.preprocessing)[1])).shape[1]
-        self.head = objective(plan.objective, blueprint, self.encoder, self.dim, classes)
+        joined = 1 if plan.objective == "autoencode" else blueprint.channels
+        self.head = objective(plan.objective, blueprint, self.encoder, joined * self.dim, classes)
+        self._joined = joined
         layout = _LAYOUTS.get(blueprint.preprocessing["input"], torch.preserve_format)
-        self.modules = nn.ModuleDict({"encoder": self.encoder, "head": self.head}).to(self.device, memory_format=layout)
+        with fitting("the network"):
+            self.modules = nn.ModuleDict({"encoder": self.encoder, "head": self.head}).to(
+                self.device, memory_format=layout
+            )
         rate = blueprint.learning_rate
         self._rates = (rate, max(rate, HEAD_RATE) if blueprint.base else rate)
         groups = [{"params": part.parameters()} for part in (self.encoder, self.head)]
-        self.optimiser = torch.optim.Adam(groups, weight_decay=L2, fused=True)
+        self.optimiser = torch.optim.Adam(groups, weight_decay=L2, fused=self.device.type != "mps")
         self._norms = [layer for layer in self.modules.modules() if isinstance(layer, nn.modules.batchnorm._BatchNorm)]
         if self._norms and blueprint.batch_size == 1:
             raise UserError("this network's batch norm cannot train on one example at a time.", "Raise --batch-size.")
@@ -59,7 +65,11 @@ class Learner:
             torch.from_numpy(array).to(self.device) for array in (batch.inputs, batch.labels, batch.weights)
         )
         with torch.autocast(self.device.type, torch.bfloat16, enabled=self._half):
-            losses, right = self.head(torch.tanh(self.encoder(inputs)), inputs, labels)
+            # Each channel goes through the encoder as a grey image. A head that has labels sees them side by side.
+            inputs = inputs.flatten(0, 1) if self.blueprint.preprocessing["input"] == "image" else inputs
+            features = torch.tanh(self.encoder(inputs)).reshape(len(inputs) // self._joined, -1)
+            losses, right = self.head(features, inputs, labels)
+        losses = losses.reshape(len(labels), -1).mean(1)
         return losses @ weights, None if right is None else right.float() @ weights
 
     def step(self, batch: Batch, pace: float, steps: int) -> tuple[float, float | None]:

@@ -2,12 +2,13 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from deeptest_cli import machine
+from deeptest_cli.embedding.settings import with_channels
 from deeptest_cli.errors import UserError, counted
 from deeptest_cli.events import Events
 from deeptest_cli.nets import model_file
@@ -43,6 +44,9 @@ def train(inputs: Sequence[str], output: Path, plan: Plan, events: Events, *, ov
     machine.check_device(settings.speed.device)
     corpus = gather(inputs, plan, events)
     design = blueprint(plan, corpus.kind, corpus.sets[0].dim, corpus.sets[0].recipe)
+    sources = map(corpus.source, range(len(corpus.items))) if corpus.kind == "image" else ()
+    preprocessing, choice = with_channels(settings.method.reading, design.preprocessing, sources)
+    design = replace(design, preprocessing=preprocessing, channels=max(len(choice.names), 1))
     source = cache.key_of(
         [
             list(map(os.path.realpath, inputs)),
@@ -54,7 +58,7 @@ def train(inputs: Sequence[str], output: Path, plan: Plan, events: Events, *, ov
     )
     check_target(output, lambda path: _source_of(path) == source, overwrite)
 
-    data = decode_all(corpus, design.preprocessing, settings, events)
+    data = decode_all(corpus, design.preprocessing, settings, events, choice)
     corpus = data.corpus
     check_classes(corpus, plan.objective)
     sides = split(data, plan, stored_window(design.preprocessing))
@@ -87,6 +91,7 @@ def train(inputs: Sequence[str], output: Path, plan: Plan, events: Events, *, ov
             settings.method.seed,
             augment=augment,
             noise=noise,
+            channels=design.channels,
         )
         for side, spans, augment in (
             ("training", sides.training, plan.augment),

@@ -6,7 +6,7 @@ from typing import Any
 from deeptest_cli.embedding.reading import KIND_OF_INPUT, LONGEST_WINDOW, NOUNS, Reading
 from deeptest_cli.embedding.settings import Settings
 from deeptest_cli.errors import UserError
-from deeptest_cli.media.windows import AM_RATE, AM_SAMPLES
+from deeptest_cli.media.audio.windows import AM_RATE, AM_SAMPLES
 from deeptest_cli.nets.catalogue import ARCHITECTURES
 from deeptest_cli.nets.net import IMAGE_SIZE, Net, image_input
 from deeptest_cli.nets.registry import is_model_file, resolve
@@ -57,6 +57,8 @@ class Blueprint:
     """The pretrained net that is fine-tuned."""
     batch_size: int
     learning_rate: float
+    channels: int = 1
+    """Of each image, where they go through the network one by one."""
 
 
 def blueprint(plan: Plan, kind: str, dim: int = 0, recipe: dict[str, Any] | None = None) -> Blueprint:

@@ -110,7 +110,11 @@ def test_a_graph_that_fails_its_check_is_not_used(fault, cli, net, monkeypatch):
         monkeypatch.setattr(onnx_runtime, "export", lambda *arguments: 1 / 0)
     else:
         honest = onnx_runtime.OnnxRuntime.__call__
-        monkeypatch.setattr(onnx_runtime.OnnxRuntime, "__call__", lambda self, batch: 1.01 * honest(self, batch))
+        monkeypatch.setattr(
+            onnx_runtime.OnnxRuntime,
+            "__call__",
+            lambda self, batch: {"features": 1.01 * honest(self, batch)["features"]},
+        )
     assert "runs in PyTorch" in cli("embed a -o b.h5", net).err
     np.testing.assert_allclose(features_in("b.h5"), features_in("a.h5"), atol=1e-5)
 
@@ -118,7 +122,7 @@ def test_a_graph_that_fails_its_check_is_not_used(fault, cli, net, monkeypatch):
 def test_running_out_of_gpu_memory_halves_the_batch():
     runtime = TorchRuntime(resolve(str(MODEL)), "cpu", "fp32", 8)
     batch = np.float32(np.random.default_rng(0).standard_normal((8, 4)))
-    expected, module, runtime.batch_size = runtime(batch), runtime._module, 8
+    expected, module, runtime.batch_size = runtime(batch)["features"], runtime._module, 8
 
     def cramped(inputs):
         if len(inputs) > 2:
@@ -126,7 +130,7 @@ def test_running_out_of_gpu_memory_halves_the_batch():
         return module(inputs)
 
     runtime._module = cramped
-    np.testing.assert_allclose(runtime(batch), expected, atol=1e-5)
+    np.testing.assert_allclose(runtime(batch)["features"], expected, atol=1e-5)
     assert runtime.batch_size == 2
 
 

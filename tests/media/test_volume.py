@@ -5,7 +5,7 @@ import numpy as np
 from nibabel import orientations
 
 from deeptest_cli.media.contract import ReadOptions, read
-from deeptest_cli.media.resample import slices
+from deeptest_cli.media.volume.resample import slices
 from tests.samples import features_in, ids_in, nifti, placed, scan, voxels
 
 VOXELS, SPACING = voxels(), (5, 4, 6)

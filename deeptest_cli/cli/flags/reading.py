@@ -21,12 +21,28 @@ class ReadingFlags:
     skip_bad: Annotated[bool, flag("Leave out unreadable files, and record them.", "--skip-bad", panel=FILES)] = False
     intensity: Annotated[
         str | None,
-        flag("What is black and white: auto, minmax, percentile or LOW:HIGH.", panel=FILES, metavar="RULE"),
+        flag(
+            "Black and white: auto, minmax, percentile or LOW:HIGH; with commas, for each channel.",
+            panel=FILES,
+            metavar="RULE",
+        ),
     ] = None
     background: Annotated[
         Literal["white", "black", "none"] | None,
         flag("What transparent pixels show: white (default), black or none.", panel=FILES, metavar="COLOUR"),
     ] = None
+    channels: Annotated[
+        str | None,
+        flag("auto (default), rgb, each, or a list of names or numbers from 0.", panel=FILES, metavar="WHICH"),
+    ] = None
+    channel_pattern: Annotated[
+        str | None, flag(r"A file for each channel, as in '-ch(?P<channel>\d)'.", panel=FILES, metavar="REGEX")
+    ] = None
+    stack: Annotated[
+        Literal["first", "max", "mean", "middle", "each"] | None,
+        flag("From z and time: first (default), max, mean, middle or each.", panel=FILES, metavar="WHAT"),
+    ] = None
+    tiles: Annotated[int | None, flag("A row for each tile of this side.", panel=FILES, metavar="PIXELS")] = None
     volume: Annotated[str | None, flag("What to take from a 4-D scan, from 0.", panel=FILES, metavar="N|mean")] = None
     window: Annotated[float | None, flag("Audio: windows of this length.", panel=FILES, metavar="SECONDS")] = None
     am: Annotated[bool, flag("Audio: the paper's amplitude modulation.", "--am", panel=FILES)] = False

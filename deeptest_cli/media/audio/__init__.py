@@ -1,13 +1,17 @@
 """Recordings, as a stream of mono blocks, so that an hour takes no more memory than a second."""
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ..contract import ReadOptions, decoding, head_of
-from . import aac, sndfile
-from .sound import Sound
+
+if TYPE_CHECKING:
+    from .sound import Sound
 
 
-def read(path: Path, options: ReadOptions) -> Sound:
+def read(path: Path, options: ReadOptions) -> "Sound":
+    from . import aac, sndfile
+
     head = head_of(path)
     with decoding("audio"):
         # libsndfile goes first: ffmpeg reads big-endian WAV as little-endian, without an error.

@@ -9,6 +9,7 @@ import soundfile
 from deeptest_cli.arrays import Array
 
 from ..contract import Meta, Unreadable
+from . import joined
 from .sound import Sound
 
 BLOCK_FRAMES = 1 << 16
@@ -27,22 +28,34 @@ def read(path: Path, head: bytes) -> Sound:
         raise Unreadable("the file is truncated")
     if frames == 0:
         raise Unreadable("it holds no samples")
-    # Only an MP3 with a Xing or Info frame states its length; for others, libsndfile estimates it.
+    with path.open("rb") as file:
+        parts = joined.parts_of(file, container)
+    # Only an MP3 with a Xing or Info frame states its length; for others, libsndfile estimates it and stops there.
     counted = frames < 1 << 62 and (container != "MP3" or _states_length(path, head))
+    in_parts = len(parts) > 1 or any((part.frames or 0) > frames + 1152 for part in parts)
+
+    def blocks(sound: soundfile.SoundFile, stated: int | None) -> Iterator[tuple[int, Array]]:
+        total, step = 0, max(min(BLOCK_FRAMES, 30 * sound.samplerate, (1 << 22) // sound.channels), 1)
+        while len(block := sound.read(step, "float32", always_2d=True)):
+            total += len(block)
+            yield sound.samplerate, block
+        if stated and total < stated - (2304 if container == "MP3" else 0):
+            raise Unreadable(f"the file is truncated: {total:,} of {stated:,} samples are there")
 
     def source() -> Iterator[tuple[int, Array]]:
-        total = 0
-        step = max(min(BLOCK_FRAMES, 30 * rate, (1 << 22) // channels), 1)
-        with path.open("rb") as file, _Stream(file.fileno(), closefd=False) as sound:
-            while len(block := sound.read(step, "float32", always_2d=True)):
-                total += len(block)
-                yield rate, block
-        if counted and total < frames - (2304 if container == "MP3" else 0):
-            raise Unreadable(f"the file is truncated: {total:,} of {frames:,} samples are there")
+        with path.open("rb") as file:
+            if not in_parts:
+                with _Stream(file.fileno(), closefd=False) as sound:
+                    yield from blocks(sound, frames if counted else None)
+            for part in parts if in_parts else ():
+                with _Stream(joined.Window(file, part)) as sound:
+                    yield from blocks(sound, sound.frames if sound.frames < 1 << 62 else None)
 
     name = "OPUS" if encoding == "OPUS" else {"WAVEX": "WAV", "RF64": "WAV"}.get(container, container)
     meta: Meta = {"format": name, "sample_rate": rate, "channels": channels}
-    if frames < 1 << 62:
+    if in_parts:
+        meta["revised"] = 1.0
+    elif frames < 1 << 62:
         meta["duration"] = frames / rate
     if pcm := re.fullmatch(r"PCM_[SU]?(\d+)", encoding):
         meta["bit_depth"] = int(pcm[1])

@@ -39,7 +39,7 @@ class Match:
 
 
 def keys_of(row_id: str, file: str, root: str) -> Keys:
-    path = _plain(file)
+    path, root = _plain(file), _plain(root)
     name = path.rpartition("/")[2]
     stem = stem_of(name)
     paths = [path, *([f"{root.rpartition('/')[2]}/{path}", f"{root}/{path}"] if root else [])]

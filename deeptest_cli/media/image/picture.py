@@ -1,29 +1,21 @@
 """Images, read as a viewer shows them: upright, in sRGB, on a plain background."""
 
 import io
-import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-from PIL import Image, UnidentifiedImageError
+from PIL import Image
 
 from deeptest_cli.arrays import Array
-from deeptest_cli.errors import missing_extra
 
-from . import deep_image, intensity
-from .contract import Meta, ReadOptions, Unreadable, decoding, head_of
-from .deep_image import Samples, check_size
-from .formats import HEIF_BRANDS, is_dicom
-from .look import look_of
+from .. import intensity
+from ..contract import Meta, ReadOptions
+from ..look import look_of
+from .deep import Samples
 
-# Pillow can open more, but some of its formats start other programs.
-PILLOW_FORMATS = ("JPEG", "PNG", "TIFF", "WEBP", "GIF", "BMP", "AVIF", "JPEG2000", "PPM", "HEIF")
 BACKGROUNDS = {"white": 1.0, "black": 0.0, "none": None}
-FRAMES_NOTE = "Only the first frame or page was read"
-_ORIENTATION = 0x0112
 _TURNS = {
     2: Image.Transpose.FLIP_LEFT_RIGHT,
     3: Image.Transpose.ROTATE_180,
@@ -33,10 +25,6 @@ _TURNS = {
     7: Image.Transpose.TRANSVERSE,
     8: Image.Transpose.ROTATE_90,
 }
-_STANDARD_LUMINANCE_SUM = 3688  # of the table in Annex K of the JPEG standard, which is quality 50
-
-Image.MAX_IMAGE_PIXELS = None  # check_size applies a higher limit, with a clearer message
-warnings.filterwarnings("ignore", module=r"PIL\.")
 
 
 @dataclass(frozen=True)
@@ -45,6 +33,9 @@ class Picture:
     """One 8-bit image, or a float plane from 0 to 1 for each channel of a deeper one."""
     meta: Meta
     notes: tuple[str, ...]
+
+    def cropped(self, box: tuple[int, int, int, int]) -> "Picture":
+        return replace(self, planes=tuple(plane.crop(box) for plane in self.planes))
 
     def pixels(self, size: tuple[int, int] | None = None) -> Array:
         """float32 from 0 to 1, height × width × 3, resized (bilinear, no crop) if a size is given."""
@@ -63,86 +54,21 @@ class Picture:
         return np.asarray(small, np.float32) / 255
 
 
-def read(path: Path, options: ReadOptions) -> Picture:
-    head = head_of(path)
-    with decoding("image"):
-        if is_dicom(head):
-            return _from_samples(deep_image.read_dicom(path), options)
-        if head[:2] in (b"II", b"MM") and (samples := deep_image.read_deep_tiff(path)):
-            return _from_samples(samples, options)
-        if head[4:8] == b"ftyp" and head[8:12] in HEIF_BRANDS:
-            _register_heif()
-        with path.open("rb") as file:
-            try:
-                image = Image.open(file, formats=_formats())
-            except UnidentifiedImageError:
-                raise Unreadable("not an image in a known format, or its header is damaged") from None
-            check_size(*image.size)
-            if image.format == "PNG" and head[24] == 16:
-                return _from_samples(deep_image.read_deep_png(path, image), options)
-            return _from_pillow(image, options)
-
-
-def _formats() -> list[str]:
-    Image.init()
-    return [name for name in PILLOW_FORMATS if name in Image.OPEN]
-
-
-@lru_cache(maxsize=1)
-def _register_heif() -> None:
-    try:
-        import pillow_heif
-    except ImportError:
-        raise Unreadable(missing_extra("heic", "reading HEIC")) from None
-    pillow_heif.register_heif_opener()
-
-
-def _from_pillow(image: Image.Image, options: ReadOptions) -> Picture:
-    # A phone's JPEG with a depth map attached opens as MPO. It is one photo.
-    name = "JPEG" if image.format == "MPO" else str(image.format)
-    frames = 1 if name == "JPEG" else getattr(image, "n_frames", 1)
-    image.load()
-    orientation = image.getexif().get(_ORIENTATION, 1)
-    if image.mode.startswith(("I", "F")):
-        bits, white = (32, None) if image.mode == "F" else (16, 65535)
-        return _from_samples(Samples(np.asarray(image), name, bits, white, frames, orientation), options)
-
-    bits = 1 if image.mode == "1" else image.info.get("bit_depth", 8)
-    meta: Meta = {"format": name, "bit_depth": bits}
-    if tables := getattr(image, "quantization", None):
-        meta["jpeg_quality"] = _jpeg_quality(sum(tables[min(tables)]))
-    notes = [FRAMES_NOTE] if frames > 1 else []
-    alpha = None
-    profile = image.info.get("icc_profile")
-    if image.has_transparency_data:
-        grey = image.mode in ("1", "L", "LA")
-        image = image.convert("RGBA")
-        alpha = image.getchannel("A")
-        image = image.convert("L" if grey else "RGB")
-    image = _to_srgb(image, profile, notes)
-    if options.intensity != "auto":
-        values = np.asarray(image)
-        scaled = intensity.rescale(values, *intensity.limits(values, options.intensity))
-        image = Image.fromarray(np.round(scaled * 255).astype(np.uint8))
-    if alpha is not None and BACKGROUNDS[options.background] is not None:
-        image = Image.composite(image, Image.new(image.mode, image.size, options.background), alpha)
-    return _upright([image], orientation, meta, notes)
-
-
-def _from_samples(samples: Samples, options: ReadOptions) -> Picture:
+def from_samples(samples: Samples, options: ReadOptions) -> Picture:
     values, non_finite = intensity.zero_non_finite(np.atleast_3d(samples.values))
-    notes = [*samples.notes, *([FRAMES_NOTE] if samples.frames > 1 else [])]
+    notes = list(samples.notes)
     if non_finite:
         notes.append("NaN or infinite pixels were counted as 0")
     colour = values[..., :-1] if samples.alpha else values
-    scaled = intensity.rescale(colour, *_limits(samples, colour, options.intensity, notes))
+    scaled = intensity.rescale(colour, *limits_of(samples, colour, options.intensity, notes))
     if samples.inverted:
         scaled = 1 - scaled
     if samples.profile and not _is_srgb(samples.profile):
         eight_bit = Image.fromarray(_eight_bit(scaled))
-        scaled = np.atleast_3d(np.asarray(_to_srgb(eight_bit, samples.profile, notes), np.float32)) / 255
+        scaled = np.atleast_3d(np.asarray(to_srgb(eight_bit, samples.profile, notes), np.float32)) / 255
     if samples.alpha and (background := BACKGROUNDS[options.background]) is not None:
         opacity = intensity.rescale(values[..., -1:], 0, samples.white or 1)
+        notes += doubt_alpha(samples.format, opacity)
         scaled = scaled * opacity + background * (1 - opacity)
 
     # A deep copy of an 8-bit picture takes the 8-bit path, so that the two give the same features.
@@ -151,7 +77,17 @@ def _from_samples(samples: Samples, options: ReadOptions) -> Picture:
         planes = [Image.fromarray(rounded)]
     else:
         planes = [Image.fromarray(np.ascontiguousarray(plane)) for plane in np.moveaxis(scaled, 2, 0)]
-    return _upright(planes, samples.orientation, {"format": samples.format, "bit_depth": samples.bits}, notes)
+    return upright(
+        planes, samples.orientation, {"format": samples.format, "bit_depth": samples.bits, **samples.meta}, notes
+    )
+
+
+def doubt_alpha(name: str, opacity: Array) -> list[str]:
+    """Many programs mark any fourth sample of a TIFF as alpha. Real transparency is mostly none or all."""
+    doubtful = name == "TIFF" and np.mean((opacity > 0) & (opacity < 1)) > 0.5
+    return [
+        "The last sample was taken as transparency, as the TIFF says (--channels each reads it as a channel)"
+    ] * bool(doubtful)
 
 
 def _eight_bit(scaled: Array) -> Array:
@@ -159,7 +95,7 @@ def _eight_bit(scaled: Array) -> Array:
     return rounded[..., 0] if rounded.shape[2] == 1 else rounded
 
 
-def _limits(samples: Samples, values: Array, rule: str, notes: list[str]) -> tuple[float, float]:
+def limits_of(samples: Samples, values: Array, rule: str, notes: list[str]) -> tuple[float, float]:
     if rule != "auto":
         return intensity.limits(values, rule)
     if samples.window:
@@ -180,7 +116,7 @@ def _limits(samples: Samples, values: Array, rule: str, notes: list[str]) -> tup
     return 0, white
 
 
-def _upright(planes: list[Image.Image], orientation: int, meta: Meta, notes: list[str]) -> Picture:
+def upright(planes: list[Image.Image], orientation: int, meta: Meta, notes: list[str]) -> Picture:
     if orientation in _TURNS:
         planes = [plane.transpose(_TURNS[orientation]) for plane in planes]
     width, height = planes[0].size
@@ -195,7 +131,7 @@ def _upright(planes: list[Image.Image], orientation: int, meta: Meta, notes: lis
     return Picture(tuple(planes), {**meta, **seen}, tuple(notes))
 
 
-def _to_srgb(image: Image.Image, profile: bytes | None, notes: list[str]) -> Image.Image:
+def to_srgb(image: Image.Image, profile: bytes | None, notes: list[str]) -> Image.Image:
     """An RGB or grey image in sRGB."""
     from PIL import ImageCms
 
@@ -229,9 +165,3 @@ def _transform(profile: bytes | None, mode: str) -> Any:
     source: Any = ImageCms.ImageCmsProfile(io.BytesIO(profile)) if profile else ImageCms.createProfile("LAB")
     # Without its one-pixel cache, a transform can be shared between threads.
     return ImageCms.buildTransform(source, ImageCms.createProfile("sRGB"), mode, "RGB", flags=ImageCms.Flags.NOCACHE)
-
-
-def _jpeg_quality(table_sum: int) -> int:
-    """The libjpeg quality setting whose luminance table is about this coarse."""
-    percent = 100 * table_sum / _STANDARD_LUMINANCE_SUM
-    return round(100 - percent / 2 if percent <= 100 else 5000 / percent)

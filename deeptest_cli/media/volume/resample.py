@@ -6,7 +6,7 @@ import numpy as np
 
 from deeptest_cli.arrays import Array
 
-from .volume import Scan
+from . import Scan
 
 FOREGROUND = 0.1
 SLICE_QUANTILES = (0.3, 0.5, 0.7)

@@ -13,9 +13,9 @@ import numpy as np
 
 from deeptest_cli.arrays import Array
 
-from . import intensity
-from .contract import Meta, ReadOptions, Unreadable, decoding, head_of
-from .formats import is_gzip, nifti_version, partner_of, suffix_of
+from .. import intensity
+from ..contract import Meta, ReadOptions, Several, Source, Unreadable, decoding, head_of
+from ..formats import is_gzip, nifti_version, partner_of, suffix_of
 
 MOST_VOXELS = 1024**3
 _BEST_DEFLATE = 1032  # no gzip stream expands more than this
@@ -34,13 +34,23 @@ class Scan:
     """The stored value, after the header's scaling, that became 1."""
     meta: Meta
     notes: tuple[str, ...]
+    remarks: tuple[str, ...] = ()
 
 
-def read(path: Path, options: ReadOptions) -> Scan:
-    head = head_of(path)
-    notes = []
+def read(source: Source, options: ReadOptions) -> Scan:
+    if "," in options.intensity:
+        raise Unreadable("a scan has one channel, and --intensity gives several rules")
+    notes: list[str] = []
+    remarks: list[str] = []
+    facts: Meta = {}
     with decoding("scan"), ExitStack() as stack:
-        image, name, capacity = _open(path, head, stack)
+        if isinstance(source, Several):
+            from .series import assembled
+
+            values, affine, facts, remarks = assembled(source)
+            image, name, capacity = nibabel.Nifti1Image(values, affine), "DICOM", values.nbytes
+        else:
+            image, name, capacity = _open(source, head_of(source), stack)
         shape = tuple(map(int, image.shape))
         _check_header(shape, image.get_data_dtype(), capacity)
         values = _one_volume(image, shape, options.volume)
@@ -67,7 +77,7 @@ def read(path: Path, options: ReadOptions) -> Scan:
         "shape": "x".join(map(str, voxels.shape)),
         "nan_voxels": non_finite,
     }
-    return Scan(voxels, spacing, scale, meta, tuple(notes))
+    return Scan(voxels, spacing, scale, meta | facts, tuple(notes), tuple(dict.fromkeys(remarks)))
 
 
 def _open(path: Path, head: bytes, stack: ExitStack) -> tuple[Any, str, int]:

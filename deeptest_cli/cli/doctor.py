@@ -1,0 +1,72 @@
+"""`deeptest doctor`."""
+
+import textwrap
+from typing import Annotated, Any
+
+import typer
+
+from deeptest_cli.report.text import json_text, size_text
+
+from .console import show, show_lines
+from .flags.common import Json, Quiet, flag
+from .wiring import TROUBLE
+
+
+def doctor(
+    device: Annotated[
+        str, flag("The one to check: auto (default), cpu, cuda, cuda:N or mps.", metavar="DEVICE")
+    ] = "auto",
+    json: Json = False,
+    quiet: Quiet = False,
+) -> None:
+    """Show the versions, devices, codecs and cache, and check that the device gives the CPU's features.
+
+    Example: deeptest doctor --device cuda
+    """
+    from deeptest_cli.analyses.doctor import examine
+
+    found = examine(device)
+    if json:
+        show(json_text(found))
+    else:
+        show_lines([_verdict(found), "", *(line for title, text in _parts(found) for line in _wrapped(title, text))])
+    if not found["ok"]:
+        raise typer.Exit(TROUBLE)
+
+
+def _verdict(found: dict[str, Any]) -> str:
+    check = found["check"]
+    if check["problem"]:
+        return f"The check could not run: {check['problem']}"
+    who, whose = (
+        ("ONNX Runtime on this CPU", "PyTorch's") if check["device"] == "cpu" else (check["device"], "the CPU's")
+    )
+    amount = f"they differ by {check['deviation']:.0e} of the largest, and the limit is {check['tolerance']:.0e}"
+    return (
+        f"{who} gives {whose} features: {amount}."
+        if found["ok"]
+        else f"{who} does NOT give {whose} features: {amount}."
+    )
+
+
+def _parts(found: dict[str, Any]) -> list[tuple[str, str]]:
+    cache, absent = found["cache"], [name for name, there in found["codecs"].items() if not there]
+    extras = f" (in deeptest's source folder: pip install '.[{','.join(found['missing_extras'])}]')" * bool(
+        found["missing_extras"]
+    )
+    limit = f" of at most {size_text(cache['limit'])}" if cache["limit"] is not None else ""
+    return [
+        ("system", found["system"]),
+        ("versions", ", ".join(f"{name} {version or 'missing'}" for name, version in found["versions"].items())),
+        *((each["name"], each["problem"] or each["description"]) for each in found["devices"]),
+        ("codecs", ", ".join(name for name, there in found["codecs"].items() if there)),
+        *([("missing", ", ".join(absent) + extras)] if absent else []),
+        (
+            "cache",
+            f"{cache['path']}: {size_text(cache['bytes'])}{limit}{'' if cache['writable'] else '; NOT writable'}",
+        ),
+    ]
+
+
+def _wrapped(title: str, text: str) -> list[str]:
+    return textwrap.wrap(text, 110, initial_indent=f"{title:10}", subsequent_indent=" " * 10, break_on_hyphens=False)

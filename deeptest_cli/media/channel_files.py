@@ -1,0 +1,90 @@
+"""A file for each channel: grouping them by `--channel-pattern`, and noticing when one is wanted."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+
+from deeptest_cli.errors import UserError, counted, some
+
+from .contract import Several
+
+_DYES = (
+    r"DAPI|Hoechst|GFP|EGFP|FITC|TRITC|TxRed|RFP|YFP|CFP|mCherry|Cy3|Cy5|Cy7|BF|DIC|Phase|Brightfield|Mito|AGP|DNA|RNA"
+)
+# Most telling first. A bare c or d is a column or a day too, so it counts only at the end of the name.
+_USUAL = (
+    *(
+        rf"{word}(?P<channel>\d+)"
+        for word in ("Channel", "channel", "Channel_", "channel_", "-ch", "_ch", "Ch", "CH", "ch", "_w")
+    ),
+    rf"(?<![A-Za-z])(?P<channel>{_DYES}|{_DYES.lower()})(?![A-Za-z])",
+    r"[_-][cC](?P<channel>\d)\.",
+    r"\d[Cd](?P<channel>\d\d?)\.",
+    r"^C(?P<channel>\d)-",
+)
+
+
+def _fields(files: Sequence[str], pattern: re.Pattern[str]) -> tuple[dict[str, dict[str, str]], list[str]]:
+    """Each field's files by label, and the files that do not match."""
+    fields: dict[str, dict[str, str]] = {}
+    strays = []
+    for file in files:
+        matches = [found for found in pattern.finditer(file) if found["channel"]]
+        if not matches:
+            strays.append(file)
+            continue
+        label, rest = matches[-1]["channel"], file
+        for found in reversed(matches):  # a folder may name the channel too
+            rest = (
+                rest[: found.start("channel")] + "\0" + rest[found.end("channel") :]
+                if found["channel"] == label
+                else rest
+            )
+        fields.setdefault(rest, {})[label] = file
+    return fields, strays
+
+
+def _natural(label: str) -> list[tuple[int, str]]:
+    return [(int(part), "") if part.isdecimal() else (-1, part) for part in re.findall(r"\d+|\D+", label)]
+
+
+def grouped(root: Path, files: Sequence[str], pattern: str) -> dict[str, Several]:
+    """Each field under the name of its first channel's file."""
+    try:
+        compiled = re.compile(pattern)
+    except re.error as error:
+        raise UserError(f"--channel-pattern is not a regular expression ({error}).", "Check its brackets.") from error
+    if "channel" not in compiled.groupindex:
+        raise UserError("--channel-pattern has no group named channel.", r"Write it as in '-ch(?P<channel>\d)'.")
+    fields, strays = _fields(files, compiled)
+    if strays:
+        raise UserError(
+            f"--channel-pattern does not match {counted(len(strays), 'file')} in {root}: {some(strays, 3)}.",
+            "Check the pattern, or leave them out with --exclude.",
+        )
+    labels = sorted({label for own in fields.values() for label in own}, key=_natural)
+    if len(labels) > 1 and len(fields) == len(files):
+        raise UserError(
+            f"no two files in {root} differ only in the channel that --channel-pattern finds ({some(files, 2)}).",
+            "Put all that differs between a field's files inside (?P<channel>...).",
+        )
+    sources = {}
+    for own in fields.values():
+        present = [label for label in labels if label in own]
+        missing = some(label for label in labels if label not in own)
+        problem = f"this field has no file for channel {missing}" if missing else None
+        sources[own[present[0]]] = Several(tuple(root / own[label] for label in present), tuple(present), problem)
+    return sources
+
+
+def suggestion(files: Sequence[str]) -> str | None:
+    """A pattern under which nearly all the files fall into fields with the same few channels."""
+    for pattern in map(re.compile, _USUAL if len(files) > 1 else ()):
+        if pattern.search(files[0]):
+            fields, strays = _fields(files, pattern)
+            (labels, count), *_ = Counter(frozenset(own) for own in fields.values()).most_common(1)
+            by_folder = all(not pattern.search(file.rpartition("/")[2]) for file in files[:20])
+            if not strays and 1 < len(labels) <= 10 and count >= 0.9 * len(fields) and not by_folder:
+                return pattern.pattern
+    return None

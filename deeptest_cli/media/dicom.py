@@ -1,0 +1,107 @@
+"""What DICOM slices and series share: finding a frame's attributes, and decoding it."""
+
+import hashlib
+import logging
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from deeptest_cli.arrays import Array
+from deeptest_cli.errors import missing_extra
+
+from .contract import Meta, Unreadable
+
+logging.getLogger("pydicom").setLevel(logging.CRITICAL)
+warnings.filterwarnings("ignore", module=r"pydicom\.")
+
+
+def opened(path: Path, pixels: bool = True) -> Any:
+    try:
+        import pydicom
+    except ImportError:
+        raise Unreadable(missing_extra("dicom", "reading DICOM")) from None
+    return pydicom.dcmread(path, stop_before_pixels=not pixels)
+
+
+def frames_in(dataset: Any) -> int:
+    return int(dataset.get("NumberOfFrames") or 1)
+
+
+def holder(dataset: Any, frame: int, group: str) -> Any:
+    """Where a frame's attributes of one kind are. An enhanced file keeps them in its functional groups."""
+    for name, place in (("PerFrameFunctionalGroupsSequence", frame), ("SharedFunctionalGroupsSequence", 0)):
+        items = dataset.get(name) or ()
+        if place < len(items) and items[place].get(group):
+            return items[place].get(group)[0]
+    return dataset
+
+
+def stored_values(dataset: Any, frame: int) -> Array:
+    """pydicom needs a plug-in for JPEG lossless and JPEG-LS. imagecodecs decodes both, and is installed anyway."""
+    from pydicom import encaps, pixels, uid
+
+    syntax = dataset.file_meta.TransferSyntaxUID
+    lossless, deep = (
+        syntax in (uid.JPEGLossless, uid.JPEGLosslessSV1),
+        syntax == uid.JPEGExtended12Bit and dataset.BitsStored > 8,
+    )
+    if not (lossless or deep or syntax in uid.JPEGLSTransferSyntaxes):
+        return pixels.pixel_array(dataset, index=frame)
+    import imagecodecs
+
+    content = encaps.get_frame(dataset.PixelData, frame, number_of_frames=frames_in(dataset))
+    if lossless or deep:
+        try:
+            values = imagecodecs.jpeg8_decode(content)
+        except imagecodecs.Jpeg8Error:
+            values = imagecodecs.jpegsof3_decode(content)
+    else:
+        values = imagecodecs.jpegls_decode(content)
+    if values.shape[:2] != (dataset.Rows, dataset.Columns):
+        raise Unreadable("its pixels do not have the size that its header states")
+    if dataset.get("PixelRepresentation") != 1:
+        return values
+    unused = 8 * values.itemsize - min(int(dataset.BitsStored), 8 * values.itemsize)
+    return (values << unused).view(f"i{values.itemsize}") >> unused
+
+
+def in_units(values: Array, dataset: Any, frame: int) -> Array:
+    """In the modality's units, such as Hounsfield's."""
+    from pydicom import pixels
+
+    return pixels.apply_modality_lut(values, holder(dataset, frame, "PixelValueTransformationSequence"))
+
+
+def _hashed(*parts: object) -> str:
+    return hashlib.sha256("\0".join(map(str, ("deeptest", *parts))).encode("utf-8", "replace")).hexdigest()[:12]
+
+
+def series_of(dataset: Any) -> str:
+    return _hashed(dataset.get("SeriesInstanceUID") or dataset.get("SOPInstanceUID", ""))
+
+
+def facts_of(dataset: Any) -> Meta:
+    """No name, id or date. Without a patient's id or name, the study stands for the patient."""
+    person = [str(dataset.get(name) or "") for name in ("PatientID", "PatientName")]
+    study = dataset.get("StudyInstanceUID") or series_of(dataset)
+    facts: Meta = {"series": series_of(dataset), "patient": _hashed(*person) if any(person) else _hashed(study)}
+    maker = " ".join(str(dataset.get(name) or "").strip() for name in ("Manufacturer", "ManufacturerModelName")).strip()
+    padding = dataset.get("PixelPaddingValue")
+    return (
+        facts
+        | ({"scanner": maker} if maker else {})
+        | ({"padding_value": str(padding)} if isinstance(padding, int) else {})
+    )
+
+
+def without_padding(stored: Array, values: Array, dataset: Any) -> Array:
+    """NaN where the scanner saw nothing."""
+    padding = dataset.get("PixelPaddingValue")
+    if not isinstance(padding, int):
+        return values
+    ends = np.array([padding, dataset.get("PixelPaddingRangeLimit", padding)])
+    # The tag is often written unsigned for signed pixels.
+    ends = ends.astype(np.int16) if stored.dtype.kind == "i" else ends.astype(np.uint16)
+    return np.where((stored >= ends.min()) & (stored <= ends.max()), np.nan, values)

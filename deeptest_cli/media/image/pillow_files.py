@@ -1,0 +1,108 @@
+"""The formats that Pillow reads."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+from PIL import Image, UnidentifiedImageError
+
+from deeptest_cli.errors import missing_extra
+
+from .. import intensity
+from ..contract import Meta, ReadOptions, Unreadable, head_of
+from ..formats import HEIF_BRANDS
+from . import deep
+from .deep import Samples, check_size
+from .field import Field, Planes
+from .picture import BACKGROUNDS, Picture, doubt_alpha, to_srgb, upright
+
+# Pillow can open more, but some of its formats start other programs.
+PILLOW_FORMATS = ("JPEG", "PNG", "TIFF", "WEBP", "GIF", "BMP", "AVIF", "JPEG2000", "PPM", "HEIF")
+_ORIENTATION = 0x0112
+_STANDARD_LUMINANCE_SUM = 3688  # of the table in Annex K of the JPEG standard, which is quality 50
+
+Image.MAX_IMAGE_PIXELS = None  # check_size applies a higher limit, with a clearer message
+warnings.filterwarnings("ignore", module=r"PIL\.")
+
+
+@contextmanager
+def fields(path: Path, options: ReadOptions) -> Iterator[list[Field]]:
+    head = head_of(path)
+    if head[4:8] == b"ftyp" and head[8:12] in HEIF_BRANDS:
+        _register_heif()
+    with path.open("rb") as file:
+        try:
+            image = Image.open(file, formats=_formats())
+        except UnidentifiedImageError:
+            raise Unreadable("not an image in a known format, or its header is damaged") from None
+        check_size(*image.size)
+        # A phone's JPEG with a depth map attached opens as MPO. It is one photo.
+        frames = 1 if image.format in ("JPEG", "MPO") else getattr(image, "n_frames", 1)
+
+        def read(plane: int, options: ReadOptions) -> Planes:
+            if image.format == "PNG" and head[24] == 16 and not plane:
+                return [deep.read_deep_png(path, image)]
+            # Pillow stretches these to 8 or 16 bits, and LOW:HIGH is in stored values.
+            stretched = image.format in ("JPEG2000", "PPM") and ":" in options.intensity
+            if stretched and (samples := deep.read_stored(path, str(image.format))):
+                return [samples]
+            if options.stack != "first":
+                image.seek(plane)
+                check_size(*image.size)
+            return [_from_pillow(image, options)]
+
+        yield [Field(read, frames, frames // 2)]
+
+
+def _formats() -> list[str]:
+    Image.init()
+    return [name for name in PILLOW_FORMATS if name in Image.OPEN]
+
+
+@lru_cache(maxsize=1)
+def _register_heif() -> None:
+    try:
+        import pillow_heif
+    except ImportError:
+        raise Unreadable(missing_extra("heic", "reading HEIC")) from None
+    pillow_heif.register_heif_opener()
+
+
+def _from_pillow(image: Image.Image, options: ReadOptions) -> Picture | Samples:
+    name = "JPEG" if image.format == "MPO" else str(image.format)
+    image.load()
+    orientation = image.getexif().get(_ORIENTATION, 1)
+    if image.mode.startswith(("I", "F")):
+        bits, white = (32, None) if image.mode == "F" else (16, 65535)
+        return Samples(np.asarray(image), name, bits, white, orientation=orientation)
+
+    bits = 1 if image.mode == "1" else image.info.get("bit_depth", 8)
+    meta: Meta = {"format": name, "bit_depth": bits}
+    if tables := getattr(image, "quantization", None):
+        meta["jpeg_quality"] = _jpeg_quality(sum(tables[min(tables)]))
+    notes: list[str] = []
+    alpha = None
+    profile = image.info.get("icc_profile")
+    if image.has_transparency_data:
+        grey = image.mode in ("1", "L", "LA")
+        image = image.convert("RGBA")
+        alpha = image.getchannel("A")
+        image = image.convert("L" if grey else "RGB")
+    image = to_srgb(image, profile, notes)
+    if options.intensity != "auto":
+        values = np.asarray(image)
+        scaled = intensity.rescale(values, *intensity.limits(values, options.intensity))
+        image = Image.fromarray(np.round(scaled * 255).astype(np.uint8))
+    if alpha is not None and BACKGROUNDS[options.background] is not None:
+        notes += doubt_alpha(name, np.asarray(alpha) / 255) if name == "TIFF" else []
+        image = Image.composite(image, Image.new(image.mode, image.size, options.background), alpha)
+    return upright([image.copy() if getattr(image, "is_animated", False) else image], orientation, meta, notes)
+
+
+def _jpeg_quality(table_sum: int) -> int:
+    """The libjpeg quality setting whose luminance table is about this coarse."""
+    percent = 100 * table_sum / _STANDARD_LUMINANCE_SUM
+    return round(100 - percent / 2 if percent <= 100 else 5000 / percent)
