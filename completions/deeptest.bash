@@ -2,19 +2,24 @@
 _deeptest() {
     local cur=${COMP_WORDS[COMP_CWORD]} prev=${COMP_WORDS[COMP_CWORD-1]} words="" start=""
     case "${COMP_WORDS[1]} $prev" in
-        *" ${COMP_WORDS[0]}") words="embed test screen explain power train info nets demo merge cache completions --help --version" ;;
+        *" ${COMP_WORDS[0]}") words="embed test screen explain power train info nets demo merge cache doctor completions --help --version" ;;
         "embed --net") words="dinov2-small whisper-tiny raw timm: hf: resnet18 resnet34 resnet50 resnet101 resnet152 vgg16 densenet121 inception_v3 convnext_tiny efficientnet_b0 mobilenet_v3_large swin_t vit_b_16" ;;
         "embed --weights") words="" ;;
         "embed --device") words="auto cpu cuda" ;;
-        "embed --precision") words="fp32 bf16 fp16" ;;
+        "embed --precision") words="fp32 bf16 fp16 int8" ;;
         "embed --batch-size") words="" ;;
         "embed --workers") words="" ;;
         "embed --seed") words="" ;;
+        "embed --size") words="" ;;
         "embed --kind") words="image audio volume" ;;
         "embed --include") words="" ;;
         "embed --exclude") words="" ;;
         "embed --intensity") words="auto minmax percentile" ;;
         "embed --background") words="white black none" ;;
+        "embed --channels") words="" ;;
+        "embed --channel-pattern") words="" ;;
+        "embed --stack") words="first max mean middle each" ;;
+        "embed --tiles") words="" ;;
         "embed --volume") words="" ;;
         "embed --window") words="" ;;
         "embed --noise") words="" ;;
@@ -22,7 +27,7 @@ _deeptest() {
         "embed --output"|"embed -o") words="" ;;
         "embed --scheduler") words="local" ;;
         "embed --shard") words="" ;;
-        "embed "*) [[ $cur == -* ]] && words="--help --net --weights --device --precision --batch-size --workers --seed --no-cache --kind --include --exclude --skip-bad --intensity --background --volume --window --am --noise --snippets --output -o --scheduler --shard --overwrite --json --quiet -q" || words="" ;;
+        "embed "*) [[ $cur == -* ]] && words="--help --net --weights --device --precision --batch-size --workers --seed --size --no-cache --kind --include --exclude --skip-bad --intensity --background --channels --channel-pattern --stack --tiles --volume --window --am --noise --snippets --output -o --scheduler --shard --overwrite --json --quiet -q" || words="" ;;
         "test --by") words="" ;;
         "test --table") words="" ;;
         "test --id-column") words="" ;;
@@ -53,6 +58,10 @@ _deeptest() {
         "test --exclude") words="" ;;
         "test --intensity") words="auto minmax percentile" ;;
         "test --background") words="white black none" ;;
+        "test --channels") words="" ;;
+        "test --channel-pattern") words="" ;;
+        "test --stack") words="first max mean middle each" ;;
+        "test --tiles") words="" ;;
         "test --volume") words="" ;;
         "test --window") words="" ;;
         "test --noise") words="" ;;
@@ -60,12 +69,13 @@ _deeptest() {
         "test --net") words="dinov2-small whisper-tiny raw timm: hf: resnet18 resnet34 resnet50 resnet101 resnet152 vgg16 densenet121 inception_v3 convnext_tiny efficientnet_b0 mobilenet_v3_large swin_t vit_b_16" ;;
         "test --weights") words="" ;;
         "test --device") words="auto cpu cuda" ;;
-        "test --precision") words="fp32 bf16 fp16" ;;
+        "test --precision") words="fp32 bf16 fp16 int8" ;;
         "test --batch-size") words="" ;;
         "test --workers") words="" ;;
         "test --seed") words="" ;;
+        "test --size") words="" ;;
         "test --correct") words="holm bh bonferroni" ;;
-        "test "*) [[ $cur == -* ]] && words="--help --by --table --id-column --pattern --na-value --levels --unit --rows-per-unit --strata --paired --adjust --drop-copies --strict --allow --cut --trend --margin --stat --view --scale --null --permutations --pca-dim --alpha --locations --tune --no-tune --features --ignore --transpose --missing --kind --include --exclude --skip-bad --intensity --background --volume --window --am --noise --snippets --net --weights --device --precision --batch-size --workers --seed --no-cache --correct --exit-code --json --csv --quiet -q" || words="" ;;
+        "test "*) [[ $cur == -* ]] && words="--help --by --table --id-column --pattern --na-value --levels --unit --rows-per-unit --strata --paired --adjust --drop-copies --strict --allow --cut --trend --margin --stat --view --scale --null --permutations --pca-dim --alpha --locations --tune --no-tune --features --ignore --transpose --missing --kind --include --exclude --skip-bad --intensity --background --channels --channel-pattern --stack --tiles --volume --window --am --noise --snippets --net --weights --device --precision --batch-size --workers --seed --size --no-cache --correct --exit-code --json --csv --quiet -q" || words="" ;;
         "screen --by") words="" ;;
         "screen --control") words="" ;;
         "screen --position") words="" ;;
@@ -95,6 +105,10 @@ _deeptest() {
         "screen --exclude") words="" ;;
         "screen --intensity") words="auto minmax percentile" ;;
         "screen --background") words="white black none" ;;
+        "screen --channels") words="" ;;
+        "screen --channel-pattern") words="" ;;
+        "screen --stack") words="first max mean middle each" ;;
+        "screen --tiles") words="" ;;
         "screen --volume") words="" ;;
         "screen --window") words="" ;;
         "screen --noise") words="" ;;
@@ -102,14 +116,15 @@ _deeptest() {
         "screen --net") words="dinov2-small whisper-tiny raw timm: hf: resnet18 resnet34 resnet50 resnet101 resnet152 vgg16 densenet121 inception_v3 convnext_tiny efficientnet_b0 mobilenet_v3_large swin_t vit_b_16" ;;
         "screen --weights") words="" ;;
         "screen --device") words="auto cpu cuda" ;;
-        "screen --precision") words="fp32 bf16 fp16" ;;
+        "screen --precision") words="fp32 bf16 fp16 int8" ;;
         "screen --batch-size") words="" ;;
         "screen --workers") words="" ;;
         "screen --seed") words="" ;;
+        "screen --size") words="" ;;
         "screen --correct") words="holm bh bonferroni" ;;
         "screen --output"|"screen -o") words="" ;;
         "screen --plot") words="" ;;
-        "screen "*) [[ $cur == -* ]] && words="--help --by --control --position --table --id-column --pattern --na-value --levels --unit --rows-per-unit --strata --paired --adjust --drop-copies --strict --allow --stat --view --scale --null --permutations --pca-dim --alpha --locations --tune --no-tune --features --ignore --transpose --missing --kind --include --exclude --skip-bad --intensity --background --volume --window --am --noise --snippets --net --weights --device --precision --batch-size --workers --seed --no-cache --correct --output -o --plot --exit-code --overwrite --json --csv --quiet -q" || words="" ;;
+        "screen "*) [[ $cur == -* ]] && words="--help --by --control --position --table --id-column --pattern --na-value --levels --unit --rows-per-unit --strata --paired --adjust --drop-copies --strict --allow --stat --view --scale --null --permutations --pca-dim --alpha --locations --tune --no-tune --features --ignore --transpose --missing --kind --include --exclude --skip-bad --intensity --background --channels --channel-pattern --stack --tiles --volume --window --am --noise --snippets --net --weights --device --precision --batch-size --workers --seed --size --no-cache --correct --output -o --plot --exit-code --overwrite --json --csv --quiet -q" || words="" ;;
         "explain --by") words="" ;;
         "explain --table") words="" ;;
         "explain --id-column") words="" ;;
@@ -140,6 +155,10 @@ _deeptest() {
         "explain --exclude") words="" ;;
         "explain --intensity") words="auto minmax percentile" ;;
         "explain --background") words="white black none" ;;
+        "explain --channels") words="" ;;
+        "explain --channel-pattern") words="" ;;
+        "explain --stack") words="first max mean middle each" ;;
+        "explain --tiles") words="" ;;
         "explain --volume") words="" ;;
         "explain --window") words="" ;;
         "explain --noise") words="" ;;
@@ -147,15 +166,16 @@ _deeptest() {
         "explain --net") words="dinov2-small whisper-tiny raw timm: hf: resnet18 resnet34 resnet50 resnet101 resnet152 vgg16 densenet121 inception_v3 convnext_tiny efficientnet_b0 mobilenet_v3_large swin_t vit_b_16" ;;
         "explain --weights") words="" ;;
         "explain --device") words="auto cpu cuda" ;;
-        "explain --precision") words="fp32 bf16 fp16" ;;
+        "explain --precision") words="fp32 bf16 fp16 int8" ;;
         "explain --batch-size") words="" ;;
         "explain --workers") words="" ;;
         "explain --seed") words="" ;;
+        "explain --size") words="" ;;
         "explain --output"|"explain -o") words="" ;;
         "explain --scores") words="" ;;
         "explain --root") words="" ;;
         "explain --correct") words="holm bh bonferroni" ;;
-        "explain "*) [[ $cur == -* ]] && words="--help --by --table --id-column --pattern --na-value --levels --unit --rows-per-unit --strata --paired --adjust --drop-copies --strict --allow --cut --trend --margin --stat --view --scale --null --permutations --pca-dim --alpha --locations --tune --no-tune --features --ignore --transpose --missing --kind --include --exclude --skip-bad --intensity --background --volume --window --am --noise --snippets --net --weights --device --precision --batch-size --workers --seed --no-cache --output -o --scores --root --no-media --no-heatmaps --correct --exit-code --overwrite --json --csv --quiet -q" || words="" ;;
+        "explain "*) [[ $cur == -* ]] && words="--help --by --table --id-column --pattern --na-value --levels --unit --rows-per-unit --strata --paired --adjust --drop-copies --strict --allow --cut --trend --margin --stat --view --scale --null --permutations --pca-dim --alpha --locations --tune --no-tune --features --ignore --transpose --missing --kind --include --exclude --skip-bad --intensity --background --channels --channel-pattern --stack --tiles --volume --window --am --noise --snippets --net --weights --device --precision --batch-size --workers --seed --size --no-cache --output -o --scores --root --no-media --no-heatmaps --correct --exit-code --overwrite --json --csv --quiet -q" || words="" ;;
         "power --by") words="" ;;
         "power --table") words="" ;;
         "power --id-column") words="" ;;
@@ -186,6 +206,10 @@ _deeptest() {
         "power --exclude") words="" ;;
         "power --intensity") words="auto minmax percentile" ;;
         "power --background") words="white black none" ;;
+        "power --channels") words="" ;;
+        "power --channel-pattern") words="" ;;
+        "power --stack") words="first max mean middle each" ;;
+        "power --tiles") words="" ;;
         "power --volume") words="" ;;
         "power --window") words="" ;;
         "power --noise") words="" ;;
@@ -193,15 +217,16 @@ _deeptest() {
         "power --net") words="dinov2-small whisper-tiny raw timm: hf: resnet18 resnet34 resnet50 resnet101 resnet152 vgg16 densenet121 inception_v3 convnext_tiny efficientnet_b0 mobilenet_v3_large swin_t vit_b_16" ;;
         "power --weights") words="" ;;
         "power --device") words="auto cpu cuda" ;;
-        "power --precision") words="fp32 bf16 fp16" ;;
+        "power --precision") words="fp32 bf16 fp16 int8" ;;
         "power --batch-size") words="" ;;
         "power --workers") words="" ;;
         "power --seed") words="" ;;
+        "power --size") words="" ;;
         "power --sizes") words="" ;;
         "power --runs") words="" ;;
         "power --target") words="" ;;
         "power --plot") words="" ;;
-        "power "*) [[ $cur == -* ]] && words="--help --by --table --id-column --pattern --na-value --levels --unit --rows-per-unit --strata --paired --adjust --drop-copies --strict --allow --cut --trend --margin --stat --view --scale --null --permutations --pca-dim --alpha --locations --tune --no-tune --features --ignore --transpose --missing --kind --include --exclude --skip-bad --intensity --background --volume --window --am --noise --snippets --net --weights --device --precision --batch-size --workers --seed --no-cache --sizes --runs --target --plot --overwrite --json --csv --quiet -q" || words="" ;;
+        "power "*) [[ $cur == -* ]] && words="--help --by --table --id-column --pattern --na-value --levels --unit --rows-per-unit --strata --paired --adjust --drop-copies --strict --allow --cut --trend --margin --stat --view --scale --null --permutations --pca-dim --alpha --locations --tune --no-tune --features --ignore --transpose --missing --kind --include --exclude --skip-bad --intensity --background --channels --channel-pattern --stack --tiles --volume --window --am --noise --snippets --net --weights --device --precision --batch-size --workers --seed --size --no-cache --sizes --runs --target --plot --overwrite --json --csv --quiet -q" || words="" ;;
         "train --table") words="" ;;
         "train --id-column") words="" ;;
         "train --pattern") words="" ;;
@@ -213,7 +238,7 @@ _deeptest() {
         "train --missing") words="drop-columns drop-rows median" ;;
         "train --weights") words="" ;;
         "train --device") words="auto cpu cuda" ;;
-        "train --precision") words="fp32 bf16 fp16" ;;
+        "train --precision") words="fp32 bf16 fp16 int8" ;;
         "train --batch-size") words="" ;;
         "train --workers") words="" ;;
         "train --seed") words="" ;;
@@ -222,6 +247,10 @@ _deeptest() {
         "train --exclude") words="" ;;
         "train --intensity") words="auto minmax percentile" ;;
         "train --background") words="white black none" ;;
+        "train --channels") words="" ;;
+        "train --channel-pattern") words="" ;;
+        "train --stack") words="first max mean middle each" ;;
+        "train --tiles") words="" ;;
         "train --volume") words="" ;;
         "train --window") words="" ;;
         "train --noise") words="" ;;
@@ -238,7 +267,7 @@ _deeptest() {
         "train --patience") words="" ;;
         "train --learning-rate"|"train --lr") words="" ;;
         "train --plot") words="" ;;
-        "train "*) [[ $cur == -* ]] && words="--help --table --id-column --pattern --na-value --levels --unit --features --ignore --transpose --missing --weights --device --precision --batch-size --workers --seed --kind --include --exclude --skip-bad --intensity --background --volume --window --am --noise --output -o --arch --objective --by --holdout --validation --size --voxel-size --epochs --minutes --patience --learning-rate --lr --no-augment --plot --overwrite --json --quiet -q" || words="" ;;
+        "train "*) [[ $cur == -* ]] && words="--help --table --id-column --pattern --na-value --levels --unit --features --ignore --transpose --missing --weights --device --precision --batch-size --workers --seed --kind --include --exclude --skip-bad --intensity --background --channels --channel-pattern --stack --tiles --volume --window --am --noise --output -o --arch --objective --by --holdout --validation --size --voxel-size --epochs --minutes --patience --learning-rate --lr --no-augment --plot --overwrite --json --quiet -q" || words="" ;;
         "info --features") words="" ;;
         "info --ignore") words="" ;;
         "info --missing") words="drop-columns drop-rows median" ;;
@@ -250,6 +279,8 @@ _deeptest() {
         "merge --output"|"merge -o") words="" ;;
         "merge "*) [[ $cur == -* ]] && words="--help --output -o --overwrite --json --quiet -q" || words="" ;;
         "cache "*) [[ $cur == -* ]] && words="--help --clear --json --quiet -q" || words="show clear" ;;
+        "doctor --device") words="auto cpu cuda" ;;
+        "doctor "*) [[ $cur == -* ]] && words="--help --device --json --quiet -q" || words="" ;;
         "completions "*) [[ $cur == -* ]] && words="--help" || words="bash zsh fish" ;;
     esac
     COMPREPLY=($(compgen -P "$start" -W "$words" -- "${cur#"$start"}"))

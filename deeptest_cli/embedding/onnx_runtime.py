@@ -59,7 +59,9 @@ def open_graph(net: Net, events: Events, int8: bool = False) -> OnnxRuntime | No
     path = cache.folder() / "graphs" / cache.key_of([net.family, net.spec, net.digest, net.preprocessing, versions])
     graph = cache.load(path) if fits else _REFUSED + b"it is too large, or prepares its own input"
     if graph is None:
-        cache.save(path, graph := _prepared(net, events, int8))
+        graph = _prepared(net, events, int8)
+        if not (int8 and graph.startswith(_REFUSED)):  # that stops the command, and the next may fare better
+            cache.save(path, graph)
         if graph.startswith(_REFUSED) and not int8:
             events.note(f"{net.name} runs in PyTorch, since it would not export ({graph[len(_REFUSED) :].decode()}).")
     if graph.startswith(_REFUSED) and int8:

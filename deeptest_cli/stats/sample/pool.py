@@ -85,6 +85,11 @@ class Pool:
         return self._memo[key]
 
     @cached_property
+    def single(self) -> Array:
+        """Z in float32."""
+        return self.features.astype(np.float32)
+
+    @cached_property
     def gram(self) -> Array:
         """Z Zᵀ."""
         return self.features @ self.features.T
