@@ -28,7 +28,10 @@ def cached():
 
 
 def interrupt(number, after):
+    # A shell starts a background job with SIGINT ignored, and its children inherit that.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
     child = subprocess.Popen([*DEEPTEST, *COMMAND], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+    signal.signal(signal.SIGINT, before)
     while cached() < after and child.poll() is None:
         time.sleep(0.001)
     child.send_signal(number)

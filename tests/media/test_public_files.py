@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from deeptest_cli.media.contract import ReadOptions, Unreadable, read
-from tests.samples import SHARED
+from deeptest_cli.media.image import Film
+from tests.samples import SHARED, ids_in
 
 
 def entries(folder):
@@ -64,3 +65,55 @@ def test_volume(path, text):
     if "equals anatomical.nii" in text:
         twin = read("volume", path.parents[1] / "nibabel/anatomical.nii", ReadOptions(f"{low}:{high}"))
         assert np.array_equal(found.voxels, twin.voxels)
+
+
+def microscope_entries():
+    listing = SHARED / "formats/channels/EXPECTED.txt"
+    found = (
+        re.findall(r"^(\S+)(?: image (\d))?.*\]\n((?:  .*\n?)+)", listing.read_text(), re.M) if listing.exists() else []
+    )
+    return [pytest.param(listing.parent / name, int(image or 0), text, id=name + image) for name, image, text in found]
+
+
+@pytest.mark.parametrize(("path", "image", "text"), microscope_entries())
+def test_microscope_file(path, image, text):
+    from deeptest_cli.media.image import _of_file
+
+    pytest.importorskip({".czi": "pylibCZIrw", ".nd2": "nd2", ".lif": "liffile"}.get(path.suffix, "tifffile"))
+    means = ast.literal_eval(re.search(r"means: (.*)", text)[1])
+    sizes = dict(
+        zip(re.search(r"axes: (\S+)", text)[1], ast.literal_eval(re.search(r"shape: (.*)", text)[1]), strict=True)
+    )
+    options, planes = ReadOptions("-128:65535", stack="each"), sizes.get("Z", 1) * sizes.get("T", 1)
+    if image:  # a row has the channels of the file's first image, so these are reached only from within
+        with _of_file(path, options) as fields:
+            found = [[each.values.mean() for each in fields[image].read(plane, options)] for plane in range(planes)]
+    else:
+        film = Film(path, options)
+        shots = list(film.shots())
+        found = [[each.pixels().mean(dtype=float) * 65663 - 128 for each in shot.pictures] for shot in shots]
+        assert len(shots) == planes and shots[0].pictures[0].pixels().shape[:2] == (sizes["Y"], sizes["X"])
+        assert any("left out" in note for note in film.notes) == (path.suffix == ".lif")
+        if len(means) > 1 and (names := re.search(r"names: (\[.*?\])", text)):
+            assert list(film.choice.names) == ast.literal_eval(names[1])
+    np.testing.assert_allclose(np.mean(found, axis=0), means, atol=2e-3)
+
+
+def test_a_harmony_export_is_one_field(cli, shared):
+    cli("embed --net raw -o a.h5", shared / "formats/channels/harmony", r"--channel-pattern=-ch(?P<channel>\d)")
+    assert ids_in("a.h5") == ["r01c01f01p01-ch3sk1fk1fl1.tiff"]
+
+
+def test_dicom_series(cli, shared):
+    pytest.importorskip("pydicom")
+    from deeptest_cli.media.volume.series import assembled, gather
+
+    root = shared / "formats/dicom"
+    assert "S1000/I10" in cli("embed --kind volume --net raw -o a.h5", root).err
+    assert ids_in("a.h5") == ["ge_tilted", "philips_study/S2010"]
+    files = sorted(path.relative_to(root).as_posix() for path in root.rglob("*") if path.is_file())
+    (tilted, grid, *_), (phantom, affine, *_) = map(assembled, gather(root, files)[0].values())
+    assert phantom.shape[:3] == (512, 512, 28) and phantom.mean(dtype=float) == pytest.approx(-830.6, abs=0.05)
+    assert np.abs(np.diag(affine)[:3]) == pytest.approx([0.451, 0.451, 5], abs=1e-3)
+    assert tilted.min() > -1100 and abs(grid[:3, 1] @ grid[:3, 2]) < 1e-6
+    assert np.linalg.norm(grid[:3, 1]) == pytest.approx(0.488 * np.cos(np.radians(18.5)), abs=1e-3)

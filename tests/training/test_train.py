@@ -10,6 +10,7 @@ import torch
 from safetensors.numpy import load_file
 
 from deeptest_cli.events import Events
+from deeptest_cli.media.contract import Choice
 from deeptest_cli.nets import architectures
 from deeptest_cli.training import loop, objectives
 from deeptest_cli.training.batches import Batches
@@ -162,7 +163,7 @@ def test_validation_never_shares_a_file_or_a_stretch_of_time():
     recordings("aux/many", 7, seconds=2), recording("aux/single/x.wav", 9, seconds=30)
     plan = Plan()
     inputs = blueprint(plan, "audio").preprocessing
-    data = decode_all(gather(["aux"], plan, Events()), inputs, plan.settings, Events())
+    data = decode_all(gather(["aux"], plan, Events()), inputs, plan.settings, Events(), Choice())
     sides = split(data, plan, 8000)
     assert set(sides.training[:, 0]) & set(sides.validation[:, 0]) == {7}
     for item, start, stop in sides.validation:

@@ -2,6 +2,7 @@
 
 import math
 import re
+import struct
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -40,6 +41,8 @@ def fields(path: Path, options: ReadOptions) -> Iterator[list[Field]]:
         page = tiff.pages.first
         _check_whole(page)
         found = [] if options.channels == RELEASED else _of_series(tiff, options)
+        if options.channels != RELEASED and _lacks_pages(tiff):
+            raise Unreadable("the file is truncated: it lacks planes that its header lists")
         if found and (found[0].channels or len(found) > 1 or _needs_its_series(tiff, options)):
             yield found
         elif _is_pillows(tiff):
@@ -52,6 +55,19 @@ def fields(path: Path, options: ReadOptions) -> Iterator[list[Field]]:
 def _check_whole(page: Any) -> None:
     if max(np.add(page.dataoffsets, page.databytecounts), default=0) > page.parent.filehandle.size:
         raise Unreadable("the file is truncated")
+
+
+def _lacks_pages(tiff: Any) -> bool:
+    """tifffile passes over a layout that the pages do not fill, and a hyperstack would become one grey picture."""
+    if tiff.series[0].kind == "generic" and tiff.is_imagej:
+        return bool(tiff.imagej_metadata.get("images", 1) > len(tiff.pages))
+    if tiff.series[0].kind == "imagej":
+        return False
+    file, form = tiff.filehandle, tiff.tiff
+    file.seek(tiff.pages.next_page_offset)
+    link = file.read(form.offsetsize)
+    # A lone picture's link is sometimes left as junk, which points nowhere near.
+    return len(link) == form.offsetsize and file.size <= struct.unpack(form.offsetformat, link)[0] < 1000 * file.size
 
 
 def _has_alpha(page: Any) -> bool:
