@@ -12,6 +12,7 @@ import h5py
 
 OUT = Path(__file__).parent / "out"
 DEEPTEST = [sys.executable, "-m", "deeptest_cli"]
+FASTER = {"fp32": [], "int8": ["--precision", "int8"], "int8 at 154 pixels": ["--precision", "int8", "--size", "154"]}
 NETS = {"DINOv2": "dinov2-small", "ResNet-50": "timm:resnet50.a1_in1k", "raw pixels": "raw"}
 
 

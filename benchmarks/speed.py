@@ -23,9 +23,8 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from benchmarks.harness import DEEPTEST, embedded, out, print_table
+from benchmarks.harness import DEEPTEST, FASTER, embedded, out, print_table
 from deeptest_cli import two_sample_test
-from deeptest_cli.nets import hub
 
 Row = Sequence[object]
 HERE = Path(__file__).parent
@@ -77,26 +76,25 @@ def _resnet152_weights() -> Path:
 
 def embed(options: argparse.Namespace) -> Iterator[Row]:
     photos, plain = options.paths[0], [sys.executable, HERE / "plain_embed.py"]
-    weights = {
-        "resnet50": hub.weights_of("timm/resnet50.a1_in1k", "")[0],
-        "resnet152": _resnet152_weights(),
-        "dinov2-small": None,
-    }
+    weights = {"dinov2-small": None, "resnet152": _resnet152_weights()}
     for net, file in weights.items():
-        batch, gigaflop = process(*plain, photos, net, file, "tune").stdout.split()
-        ours = [*DEEPTEST, "embed", photos, "--net", net, *(["--weights", file] if file else []), "--no-cache"]
+        batch, _ = process(*plain, photos, net, file, "tune").stdout.split()
+        ours = [*DEEPTEST, "embed", "--net", net, *(["--weights", file] if file else []), "--no-cache", "--overwrite"]
+        settings = {
+            name: [*ours, *flags, "-o", out(f"{place}.h5")] for place, (name, flags) in enumerate(FASTER.items())
+        }
+        one = min(path for path in photos.rglob("*") if path.is_file())
+        once = [process(*command, one).seconds for command in settings.values()]
         commands = [
             [*plain, photos, net, file, batch, out("plain.npy")],
-            *([*ours, "--precision", name, "-o", out(f"{name}.h5"), "--overwrite"] for name in ("fp32", "bf16")),
+            *([*each, photos] for each in settings.values()),
         ]
-        # The three take turns, and each keeps its best time. Only the first round has to export the graph.
-        rounds = np.array([[process(*command).seconds for command in commands] for _ in range(3)])
-        expected, (peer, *best) = np.load(out("plain.npy")), rounds.min(axis=0)
-        for name, seconds in zip(("fp32", "bf16"), best, strict=True):
-            with h5py.File(out(f"{name}.h5")) as result:
-                error = np.abs(result["features"][:] - expected).max()
-            details = f"{len(expected) * float(gigaflop) / seconds:.0f} GFLOP/s; features within {error:.0e}"
-            details += f"; {rounds[0, 1]:.0f} s at first use" if name == "fp32" else ""
+        # They take turns, and each keeps its best time.
+        peer, *best = np.min([[process(*command).seconds for command in commands] for _ in range(2)], axis=0)
+        with h5py.File(out("0.h5")) as result:
+            error = np.abs(result["features"][:] - np.load(out("plain.npy"))).max()
+        for name, seconds, first in zip(settings, best, once, strict=True):
+            details = f"{first:.0f} s more at first use" + f"; features within {error:.0e}" * (name == "fp32")
             yield (
                 f"`embed`, {net}, {name}",
                 f"{seconds:.1f} s",
@@ -151,7 +149,7 @@ def statistics(options: argparse.Namespace) -> Iterator[Row]:
     x, y = _features(rng, 1000, 2048), _features(rng, 1000, 2048)
 
     def loop() -> None:
-        pooled = np.vstack([x, y]).astype(float)
+        pooled = np.vstack([x, y])
         for _ in range(1000):
             order = rng.permutation(2000)
             np.sum((pooled[order[:1000]].mean(axis=0) - pooled[order[1000:]].mean(axis=0)) ** 2)
@@ -160,7 +158,7 @@ def statistics(options: argparse.Namespace) -> Iterator[Row]:
     dmmd, fused, peer = medians(
         3, *(lambda stat=stat: two_sample_test(x, y, stat, permutations=1000) for stat in ("dmmd", "fused")), loop
     )
-    yield f"`dmmd`, {size}", f"{dmmd:.2f} s", f"{peer:.1f} s (a numpy loop)", f"{peer / dmmd:.0f}×", ""
+    yield f"`dmmd`, {size}", f"{dmmd:.2f} s", f"{peer:.1f} s (a float32 numpy loop)", f"{peer / dmmd:.0f}×", ""
     if options.peers:
         np.savez(out("peer-input.npz"), a=x, b=y)
         peer = float(process(options.peers, HERE / "peers.py", "time", out("peer-input.npz")).stdout)
