@@ -20,6 +20,7 @@ from typing import Any
 import h5py
 import numpy as np
 import pandas as pd
+import soundfile
 from PIL import Image, ImageOps
 
 import deeptest_cli as dt
@@ -74,9 +75,17 @@ def _altered(data: Path) -> Path:
     return embedding_of(folder)
 
 
+def _encoded(data: Path) -> Path:
+    files = sorted((data / "fsdd").iterdir())
+    for number, place in enumerate(np.random.default_rng(0).permutation(len(files))[:120]):
+        for suffix in ("wav", "ogg"):
+            soundfile.write(out("encoded", f"{number}x.{suffix}"), *soundfile.read(files[place]))
+    return embedding_of(out("encoded"))
+
+
 def _traps(data: Path) -> Iterator[tuple[str, str, Callable[[Generator], Study]]]:
     photos, digits, shirts = _altered(data), embedding_of(data / "fsdd"), features_of(data / "clothing/shirt")
-    spoken, halves = ids_of(digits), np.arange(60) >= 30
+    spoken, halves, sounds = ids_of(digits), np.arange(60) >= 30, _encoded(data)
 
     def copies(rng: Generator, kind: int, count: int) -> Study:
         names = rng.permutation(90)[:60]
@@ -120,6 +129,14 @@ def _traps(data: Path) -> Iterator[tuple[str, str, Callable[[Generator], Study]]
             shirts[rng.permutation(len(shirts))[:60], :50], halves, day=3 + 4 * halves + rng.integers(3, size=60)
         ), {}
 
+    def recordings_again(rng: Generator) -> Study:
+        names = rng.permutation(120)[:60]
+        again = [f"{name}x.ogg" for name in names[30:36]]
+        return split(
+            sounds, [f"{name}x.wav" for name in names[:30]], [*(f"{name}x.wav" for name in names[30:]), *again]
+        )
+
+    yield "6 of 30 recordings again, as Ogg Vorbis", "near-copies", recordings_again
     yield "6 of 30 rows of a table again, rounded", "near-copies", rows_again
     yield "5 videos a side, in subfolders", "clustered", videos
     yield "3 speakers a side, in the file names", "clustered", speakers

@@ -100,6 +100,9 @@ def check(case: Case) -> list[Caution]:
     if not found:
         return []
     best = max(found, key=lambda factor: (factor.flags[0] == "--unit", "" not in factor.values, factor.z))
+    # Takes of one word by one speaker are most alike, but it is the speakers who are independent.
+    around = [factor for factor in found if factor.flags[0] == "--unit" and _holds(factor, best)]
+    best = min(around, key=lambda factor: factor.levels.max(), default=best)
     names = sorted(set(best.values) - {""})
     what = {"folder": "a subfolder", "set": "a set", "prefix": "their name up to its last number"}.get(best.name)
     if what is None and best.name in FROM_PATH and best.name not in case.study.columns.given:
@@ -114,6 +117,10 @@ def check(case: Case) -> list[Caution]:
     shared = what or f"a value of {best.name}"
     message = f"Rows that share {shared} ({some(names, 3)}) are alike within the groups, so {harm}."
     return [Caution("clustered", message, best.flags)]
+
+
+def _holds(outer: _Factor, inner: _Factor) -> bool:
+    return bool(crossed(outer.levels, inner.levels).max() == inner.levels.max())
 
 
 def _nested(sample: _Sample, factor: _Factor, alpha: float) -> _Factor | None:

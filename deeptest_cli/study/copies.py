@@ -44,7 +44,11 @@ def _differ_in_a_few_columns(study: Study, rows: Array) -> bool:
 
 def near_observations(study: Study, grouping: Grouping, everywhere: bool) -> Pairs:
     """By their features, and by the pictures' looks. Partners that the design ties together are no fault."""
-    pairs = copies.near_pairs(unscaled(in_view(study, "content"), grouping), not study.sets[0].recipe, everywhere)
+    # A mirrored photo lies farther from its original than other copies do.
+    surest = copies.LOOSEST if study.sets[0].attributes.get("kind") == "image" else copies.SUREST
+    pairs = copies.near_pairs(
+        unscaled(in_view(study, "content"), grouping), not study.sets[0].recipe, everywhere, surest
+    )
     single = len(grouping.rows) == len(grouping.labels)
     if single and all("look" in found.meta and not found.windowed for found in study.sets):
         pairs = union(

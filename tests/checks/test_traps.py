@@ -70,6 +70,12 @@ def test_rows_entered_again(cli):
     assert [group["n"] for group in remedied(cli, "t.csv --by arm", "near-copies")[2]["groups"]] == [30, 30]
 
 
+def test_rounded_copies_of_saturated_features(cli):
+    rows = np.tanh(3 * normal(0, 60, 200) + 3 * normal(1, 1, 200))
+    np.save("a.npy", rows[:30]), np.save("b.npy", np.vstack([rows[30:], rows[-6:].round(1)]))
+    assert "6 pairs" in remedied(cli, "a.npy b.npy", "near-copies")[1]["message"]
+
+
 def test_copies_within_a_declared_pair_or_unit_are_no_fault(cli):
     rows = normal(0, 30, 20)
     np.save("x.npy", rows), np.save("y.npy", rows + normal(1, 30, 20) / 50)

@@ -15,7 +15,9 @@ from .kernels import squared_distances
 from .rows import Rows, slices, take
 
 NEIGHBOUR = 10
-LOOSEST = 0.5
+LOOSEST, CLOSEST = 0.5, 0.15
+SUREST = 0.3  # two takes of a word by one speaker come this close
+WIDE = 40  # columns
 CERTAIN, LIKELY = 0.005, 1.0  # pairs that chance is expected to give below each threshold
 USUAL = 2.0  # times the median, at most, is a row's squared distance to its tenth neighbour taken to be
 EXACT_ROWS = 2000
@@ -92,10 +94,11 @@ class _Ranked:
         ).T
 
 
-def near_pairs(rows: Rows, standardise: bool, everywhere: bool) -> Pairs:
+def near_pairs(rows: Rows, standardise: bool, everywhere: bool, surest: float = SUREST) -> Pairs:
     """Up to `EXACT_ROWS`, all pairs are compared. Beyond, those in the leaves of random-projection trees are.
 
     Unless `everywhere`, a large set is searched only in one region of `SEARCHED_ROWS`, which keeps copies together.
+    No pair is certain above the closeness `surest`.
     """
     size, dim = rows.shape
     rng, chosen = np.random.default_rng(0), np.arange(size)
@@ -103,13 +106,22 @@ def near_pairs(rows: Rows, standardise: bool, everywhere: bool) -> Pairs:
         rough = sketch(rows, 4, standardise)
         chosen = np.sort(np.argsort(np.square(rough - rough[rng.integers(size)]).sum(axis=1))[:SEARCHED_ROWS])
     width = dim if size <= 500 else 2 * SKETCH if size <= EXACT_ROWS else SKETCH
-    ranked = standardise and _has_long_tails(rows)
-    points = sketch(_Ranked(take(rows, chosen)) if ranked else take(rows, chosen), width, standardise)
-    if size < 8 or _is_coarse(points, dim):
-        return union()
     trees = TREES if everywhere and size > EXACT_ROWS else 1
-    leaves = [leaf for _ in range(trees) for leaf in _leaves(points, np.arange(len(points)), rng)]
-    return union(*(_in_leaf(points[leaf].astype(float), len(points)).among(chosen[leaf]) for leaf in leaves))
+
+    def search(values: Rows, loosest: float) -> Pairs:
+        points = sketch(values, width, standardise)
+        if size < 8 or _is_coarse(points, dim):
+            return union()
+        leaves = [leaf for _ in range(trees) for leaf in _leaves(points, np.arange(len(points)), rng)]
+        return union(
+            *(_in_leaf(points[leaf].astype(float), len(points), loosest, surest).among(chosen[leaf]) for leaf in leaves)
+        )
+
+    if not (standardise and _has_long_tails(rows)):
+        return search(take(rows, chosen), LOOSEST)
+    ranked = search(_Ranked(take(rows, chosen)), LOOSEST)
+    # Ranks blow up the rounding of values that crowd together, so a wide table's closest pairs count as they are.
+    return union(ranked, search(take(rows, chosen), CLOSEST)) if dim >= WIDE else ranked
 
 
 def _has_long_tails(rows: Rows) -> bool:
@@ -123,7 +135,7 @@ def _is_coarse(points: Array, dim: int) -> bool:
     """Among a few counts or categories, rows agree in nearly everything by chance."""
     head = points[:200]
     fine = np.sum(np.count_nonzero(np.diff(np.sort(head, axis=0), axis=0), axis=0) >= len(head) / 3)
-    return dim < 40 and bool(fine < min(dim, 6))
+    return dim < WIDE and bool(fine < min(dim, 6))
 
 
 def _leaves(points: Array, rows: Array, rng: np.random.Generator) -> Iterator[Array]:
@@ -135,7 +147,7 @@ def _leaves(points: Array, rows: Array, rng: np.random.Generator) -> Iterator[Ar
         yield from _leaves(points, half, rng)
 
 
-def _in_leaf(points: Array, total: int) -> Pairs:
+def _in_leaf(points: Array, total: int, loosest: float, surest: float) -> Pairs:
     points = points - points.mean(axis=0)
     distances = squared_distances(points @ points.T)
     np.fill_diagonal(distances, np.inf)
@@ -146,12 +158,12 @@ def _in_leaf(points: Array, total: int) -> Pairs:
         return union()
     # 1/m, from how the distance grows between the fifth neighbour and the tenth.
     growth = np.median(np.log(outer[usable] / inner[usable])) / 2 / np.sum(1 / np.arange(far // 2, far))
-    certain, likely = (min(LOOSEST, (count / (total * far / 2)) ** growth) ** 2 for count in (CERTAIN, LIKELY))
+    certain, likely = (min(loosest, (count / (total * far / 2)) ** growth) ** 2 for count in (CERTAIN, LIKELY))
     # Far from all the rest, two rows are each other's nearest without being copies.
     outer = np.minimum(outer, USUAL * np.median(outer[usable]))
     first, second = np.nonzero(distances < likely * outer[:, None])
     ratios = distances[first, second] / np.maximum(np.minimum(outer[first], outer[second]), 1e-300)
-    pairs = Pairs(first, second, ratios < certain)
+    pairs = Pairs(first, second, ratios < min(certain, surest**2))
     order = np.argsort(ratios, kind="stable")
     return pairs.where(order[((first < second) & (ratios < likely))[order]])
 
