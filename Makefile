@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint completions
+.PHONY: demo test test-lowest lint completions
 
 demo: $(VENV)/installed
 	$(BIN)/deeptest demo
@@ -32,3 +32,11 @@ $(VENV)/installed: pyproject.toml | $(BIN)/pip
 $(VENV)/installed-dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install -e '.[dev]'
 	touch $@ $(VENV)/installed
+
+# The oldest Python and the lowest version of each dependency that pyproject.toml allows. uv fetches that Python if need be.
+OLDEST ?= 3.10
+test-lowest: | $(BIN)/pip
+	$(BIN)/pip install uv
+	$(BIN)/uv venv --clear --python $(OLDEST) $(VENV)/lowest
+	$(BIN)/uv pip install --python $(VENV)/lowest --resolution lowest-direct -e '.[dev]'
+	$(VENV)/lowest/bin/pytest -q -n auto --maxprocesses 4
