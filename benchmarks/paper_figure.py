@@ -36,10 +36,10 @@ def measure(folders: list[Path], net: str, options: argparse.Namespace) -> list[
             str(options.runs),
         ]
         peers = subprocess.Popen(command, stdout=subprocess.PIPE)
-    found = deeptest(
-        "power", *sets, "--stat", ",".join(STATISTICS), "--sizes", options.sizes, "--runs", options.runs, "-q"
-    )
-    rates = [Rates(**row) for row in found["results"]]
+    common = ["power", *sets, "--sizes", options.sizes, "--runs", options.runs, "-q", "--stat"]
+    others = ",".join(name for name in STATISTICS if name not in ("me", "scf"))
+    found = [deeptest(*common, others), deeptest(*common, "me,scf", "--null", "asymptotic")]  # the paper's χ²
+    rates = [Rates(**row) for part in found for row in part["results"]]
     if peers:
         for size, hits in json.loads(peers.communicate()[0]).items():
             for name, count in hits.items():

@@ -3,6 +3,7 @@
 python -m benchmarks.speed embed PHOTOS
 python -m benchmarks.speed repeat PHOTOS
 python -m benchmarks.speed media RECORDINGS SCANS
+python -m benchmarks.speed slide
 python -m benchmarks.speed statistics --peers .peers/bin/python
 python -m benchmarks.speed commands CLASS_A CLASS_B
 python -m benchmarks.speed million
@@ -90,7 +91,9 @@ def embed(options: argparse.Namespace) -> Iterator[Row]:
             *([*each, photos] for each in settings.values()),
         ]
         # They take turns, and each keeps its best time.
-        peer, *best = np.min([[process(*command).seconds for command in commands] for _ in range(2)], axis=0)
+        peer, *best = np.min(
+            [[process(*command).seconds for command in commands] for _ in range(options.rounds)], axis=0
+        )
         with h5py.File(out("0.h5")) as result:
             error = np.abs(result["features"][:] - np.load(out("plain.npy"))).max()
         for name, seconds, first in zip(settings, best, once, strict=True):
@@ -138,6 +141,21 @@ def media(options: argparse.Namespace) -> Iterator[Row]:
             "",
             f"{count / run.seconds:.1f} files a second",
         )
+
+
+def slide(options: argparse.Namespace) -> Iterator[Row]:
+    """With --net raw, so that the reading is what is measured."""
+    path = Path(os.environ["DEEPTEST_CACHE"], "slide.tif")
+    code = (
+        "import sys, numpy, tifffile; rng = numpy.random.default_rng(0);"
+        "tile = rng.integers(256, size=(16, 16, 3), dtype='u1').repeat(32, 0).repeat(32, 1);"
+        "tifffile.imwrite(sys.argv[1], iter([tile] * 64**2), shape=(32768, 32768, 3), dtype='u1', tile=(512, 512),"
+        "compression='jpeg')"
+    )
+    process(sys.executable, "-c", code, path)
+    run = process(*DEEPTEST, "embed", path, "--tiles", 448, "--net", "raw", "-o", path.with_suffix(".h5"), "--json")
+    details = f"{json.loads(run.stdout)['rows']:,} tiles; peak memory {run.gigabytes:.2f} GB"
+    yield "`embed --tiles 448 --net raw`, a gigapixel slide", f"{run.seconds:.0f} s", "", "", details
 
 
 def _features(rng: np.random.Generator, rows: int, dim: int) -> np.ndarray:
@@ -209,11 +227,12 @@ def million(options: argparse.Namespace) -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (embed, repeat, media, statistics, commands, million)}
+    parts = {part.__name__: part for part in (embed, repeat, media, slide, statistics, commands, million)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("part", choices=parts)
     parser.add_argument("paths", type=Path, nargs="*")
     parser.add_argument("--peers", help="a Python that has alibi-detect")
+    parser.add_argument("--rounds", type=int, default=2, help="of embed")
     parsed = parser.parse_args()
     with tempfile.TemporaryDirectory(dir=out("cache").parent) as os.environ["DEEPTEST_CACHE"]:
         print_table(["Work", "deeptest", "Peer", "Ratio", "Details"], parts[parsed.part](parsed))

@@ -214,7 +214,7 @@ def clean(options: argparse.Namespace) -> None:
         return [title, *(f"{fired[code] / options.runs:.1%}" for code in (*NEW, "any", "confound"))]
 
     header = ["Random halves of", *(f"`{code}`" for code in NEW), "Any of these", "`confound`"]
-    print_table(header, (row(*entry) for entry in _clean_sets(options.data)))
+    print_table(header, (row(*entry) for entry in _clean_sets(options.data) if options.only in entry[0]))
 
 
 def unit_rate(ratio: float, shift: float, rule: str | None, runs: int, spread: float = 0.7) -> float:
@@ -277,5 +277,6 @@ if __name__ == "__main__":
     parser.add_argument("part", choices=parts)
     parser.add_argument("data", type=Path, nargs="?")
     parser.add_argument("--runs", type=int, default=200)
+    parser.add_argument("--only", default="", help="a part of a clean source's name")
     parsed = parser.parse_args()
     parts[parsed.part](parsed)

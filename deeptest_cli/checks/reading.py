@@ -3,9 +3,12 @@
 import numpy as np
 
 from deeptest_cli.errors import counted, some
+from deeptest_cli.media.contract import DIM_NOTE
 from deeptest_cli.stats.result import Caution
 
 from .case import Case
+
+FEW = 0.1  # of a set's files
 
 
 def check(case: Case) -> list[Caution]:
@@ -17,6 +20,11 @@ def check(case: Case) -> list[Caution]:
             messages.append(f"Skipped {counted(len(skipped), 'unreadable file')} of {found.name}: {names}.")
     for note in dict.fromkeys(note for found in sets for note in found.attributes.get("notes", {})):
         affected = [found for found in sets if note in found.attributes.get("notes", {})]
+        # Nothing of a dim image is lost. Only many of them show that the scale is wrong.
+        if note == DIM_NOTE and all(
+            found.attributes["notes"][note] < FEW * len(set(found.files)) for found in affected
+        ):
+            continue
         counts = (f"{counted(found.attributes['notes'][note], 'file')} of {found.name}" for found in affected)
         example = affected[0].attributes.get("note_examples", {}).get(note)
         voxels = sum(int(np.nansum(found.meta.get("nan_voxels", 0))) for found in affected if "voxels" in note)

@@ -41,6 +41,10 @@ class ReadOptions:
     tiles: int | None = None
 
 
+DIM_NOTE = (
+    "The image is nearly black on its type's full range (for 12-bit data pass --intensity 0:4095, "
+    "or --intensity percentile)"
+)
 BLANK = 0.04  # of a tile's brightest part, by which its parts must differ
 RELEASED = "as released"
 """The reading behind embedding files that predate channels: a file's first page, and no declared bit depth."""

@@ -14,6 +14,7 @@ from .study import Study, in_view
 
 MOST_HASHES = 200_000  # past this, equal files are found by their equal features alone
 LOOKS_AT_ONCE = 1500
+FLAT = 64  # grey levels
 LOOK_SHARE = 0.4  # of the bits in which a picture differs from its tenth neighbour
 
 
@@ -51,6 +52,9 @@ def near_observations(study: Study, grouping: Grouping, everywhere: bool) -> Pai
     )
     single = len(grouping.rows) == len(grouping.labels)
     if single and all("look" in found.meta and not found.windowed for found in study.sets):
+        # To a network, all open water or empty sky is one picture. Only their looks can tell those apart.
+        levels = np.concatenate([found.meta["grey_levels"] for found in study.sets])[grouping.leaders]
+        pairs = pairs.where(np.maximum(levels[pairs.first], levels[pairs.second]) > FLAT)
         pairs = union(
             _alike_looks(
                 study.columns.at("look", np.sort(grouping.leaders))[np.argsort(np.argsort(grouping.leaders))],

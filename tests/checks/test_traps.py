@@ -76,6 +76,17 @@ def test_rounded_copies_of_saturated_features(cli):
     assert "6 pairs" in remedied(cli, "a.npy b.npy", "near-copies")[1]["message"]
 
 
+def test_one_dim_image_is_no_misreading(cli):
+    for seed in range(24):
+        tifffile.imwrite(
+            placed(f"{'ab'[seed % 2]}/{seed}.tif"), np.asarray(detailed(seed), np.uint16) * (257 if seed else 16)
+        )
+    assert "reading" not in cli.warnings("test a b --net raw")
+    for seed in (2, 4):
+        tifffile.imwrite(f"a/{seed}.tif", np.asarray(detailed(seed), np.uint16) * 16)
+    assert "nearly black" in cli.warnings("test a b --net raw")["reading"]
+
+
 def test_copies_within_a_declared_pair_or_unit_are_no_fault(cli):
     rows = normal(0, 30, 20)
     np.save("x.npy", rows), np.save("y.npy", rows + normal(1, 30, 20) / 50)

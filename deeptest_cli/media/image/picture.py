@@ -11,7 +11,7 @@ from PIL import Image
 from deeptest_cli.arrays import Array
 
 from .. import intensity
-from ..contract import Meta, ReadOptions
+from ..contract import DIM_NOTE, Meta, ReadOptions
 from ..look import look_of
 from .deep import Samples
 
@@ -109,10 +109,7 @@ def limits_of(samples: Samples, values: Array, rule: str, notes: list[str]) -> t
         )
         return low, high
     if 0 < high < white / 8:
-        notes.append(
-            "The image is nearly black on its type's full range (for 12-bit data pass --intensity 0:4095, "
-            "or --intensity percentile)"
-        )
+        notes.append(DIM_NOTE)
     return 0, white
 
 

@@ -108,7 +108,7 @@ def near_pairs(rows: Rows, standardise: bool, everywhere: bool, surest: float = 
     width = dim if size <= 500 else 2 * SKETCH if size <= EXACT_ROWS else SKETCH
     trees = TREES if everywhere and size > EXACT_ROWS else 1
 
-    def search(values: Rows, loosest: float) -> Pairs:
+    def search(values: Rows, loosest: float, surest: float) -> Pairs:
         points = sketch(values, width, standardise)
         if size < 8 or _is_coarse(points, dim):
             return union()
@@ -118,10 +118,10 @@ def near_pairs(rows: Rows, standardise: bool, everywhere: bool, surest: float = 
         )
 
     if not (standardise and _has_long_tails(rows)):
-        return search(take(rows, chosen), LOOSEST)
-    ranked = search(_Ranked(take(rows, chosen)), LOOSEST)
+        return search(take(rows, chosen), LOOSEST, surest)
+    ranked = search(_Ranked(take(rows, chosen)), LOOSEST, surest)
     # Ranks blow up the rounding of values that crowd together, so a wide table's closest pairs count as they are.
-    return union(ranked, search(take(rows, chosen), CLOSEST)) if dim >= WIDE else ranked
+    return union(ranked, search(take(rows, chosen), SUREST, CLOSEST)) if dim >= WIDE else ranked
 
 
 def _has_long_tails(rows: Rows) -> bool:
