@@ -102,11 +102,18 @@ class Writer:
                 self._extend(f"views/{name}", np.concatenate(self._views.pop(name), dtype=np.float32))
             for path in sorted({path for _, columns in self._pending for path in columns}):
                 self._extend(path, self._column(path))
-            for dataset in self._file.require_group("meta").values():
+            for dataset in self._group("meta").values():
                 dataset.resize(self.rows, axis=0)
         self._pending, self._pending_values, self._written = [], 0, self.rows
         if self._sink.error:
             raise self._sink.error
+
+    def _group(self, name: str) -> h5py.Group:
+        if name not in self._file:
+            creation = h5py.h5p.create(h5py.h5p.GROUP_CREATE)
+            creation.set_obj_track_times(False)
+            h5py.h5g.create(self._file.id, name.encode(), gcpl=creation)
+        return self._file[name]
 
     def _column(self, path: str) -> Array:
         example = next(np.asarray(columns[path]) for _, columns in self._pending if path in columns)
@@ -120,8 +127,9 @@ class Writer:
         if path not in self._file:
             tail = values.shape[1:]
             text = values.dtype == object
-            self._file.create_dataset(
-                path,
+            folder, _, name = path.rpartition("/")
+            self._group(folder or "/").create_dataset(
+                name,
                 (0, *tail),
                 h5py.string_dtype() if text else values.dtype,
                 maxshape=(None, *tail),
@@ -132,13 +140,22 @@ class Writer:
         self._file[path][self._written :] = values
 
 
+def _created(sink: _Forgiving) -> h5py.File:
+    """With no times in it, so that the same rows give the same bytes. Older h5py has no keyword for that."""
+    access, creation = h5py.h5p.create(h5py.h5p.FILE_ACCESS), h5py.h5p.create(h5py.h5p.FILE_CREATE)
+    access.set_libver_bounds(h5py.h5f.LIBVER_V18, h5py.h5f.LIBVER_V110)
+    access.set_fileobj_driver(h5py.h5fd.fileobj_driver, sink)
+    creation.set_obj_track_times(False)
+    return h5py.File(h5py.h5f.create(repr(sink).encode(), h5py.h5f.ACC_TRUNC, creation, access))
+
+
 @contextmanager
 def writing(path: Path) -> Iterator[Writer]:
     """Write an embedding file. Set the writer's `attributes` before the block ends."""
     # Going through a Python file also means that HDF5 takes no lock, which some file systems lack.
     with replacing(path) as scratch, scratch.open("wb+", buffering=0) as raw:
         sink = _Forgiving(raw)
-        with h5py.File(sink, "w", libver=("v108", "v110")) as file:
+        with _created(sink) as file:
             writer = Writer(file, sink)
             yield writer
             writer.flush()

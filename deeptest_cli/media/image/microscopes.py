@@ -81,8 +81,13 @@ def nd2(path: Path, options: ReadOptions) -> Iterator[list[Field]]:
 
 @contextmanager
 def lif(path: Path, options: ReadOptions) -> Iterator[list[Field]]:
+    whole = lru_cache(1)(lambda image: image.asarray())
+
     def get(image: Any, index: dict[str, int], box: Box | None) -> Array:
-        return np.atleast_3d(image.frame(**index))
+        if hasattr(image, "frame"):
+            return np.atleast_3d(image.frame(**index))
+        # The liffile of Python 3.10 reads only whole images.
+        return np.atleast_3d(whole(image)[tuple(index.get(axis, slice(None)) for axis in image.sizes)])
 
     with _library("liffile", "LIF").LifFile(path) as file:
         found = []
