@@ -97,7 +97,7 @@ def embed(options: argparse.Namespace) -> Iterator[Row]:
         with h5py.File(out("0.h5")) as result:
             error = np.abs(result["features"][:] - np.load(out("plain.npy"))).max()
         for name, seconds, first in zip(settings, best, once, strict=True):
-            details = f"{first:.0f} s more at first use" + f"; features within {error:.0e}" * (name == "fp32")
+            details = f"{first:.0f} s to prepare, once" + f"; features within {error:.0e}" * (name == "fp32")
             yield (
                 f"`embed`, {net}, {name}",
                 f"{seconds:.1f} s",

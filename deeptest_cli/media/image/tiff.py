@@ -194,12 +194,13 @@ class _Segments:
     def _decoded(self, index: int) -> Array | None:
         file, count = self._key.parent.filehandle, self._page.databytecounts[index]
         file.seek(self._page.dataoffsets[index])
+        content = file.read(count) if count else None  # before tifffile reads a tag, and moves the file's position
         extra = (
             {"jpegtables": self._page.jpegtables, "jpegheader": self._key.jpegheader}
             if int(self._key.compression) in (6, 7)
             else {}
         )
-        values = self._key.decode(file.read(count) if count else None, index, **extra)[0]
+        values = self._key.decode(content, index, **extra)[0]
         return None if values is None else values[0]
 
     def read(self, box: Box) -> Array:

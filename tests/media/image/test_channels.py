@@ -193,11 +193,12 @@ def test_tiles_leave_out_glass_and_their_file_is_the_unit(cli):
     assert cli.json("test a b --net raw --tiles 32")["p_value"] >= 2 / 70
 
 
-@pytest.mark.parametrize("layout", [{"tile": (256, 256), "compression": "zlib"}, {"rowsperstrip": 64}])
+@pytest.mark.parametrize("layout", [*({"tile": (256, 256), "compression": name} for name in ("zlib", "jpeg")), {"rowsperstrip": 64}])
 def test_a_large_picture_is_read_piece_by_piece(layout, monkeypatch):
     monkeypatch.setattr("deeptest_cli.media.image.tiff.SEGMENT_BYTES", 1 << 24)
     values = np.tile(pixels(0, (700, 500)), (9, 7, 1))
     tifffile.imwrite("slide.tif", values, **layout)
+    values = tifffile.imread("slide.tif")
     tracemalloc.start()
     count = 0
     for shot in Film(Path("slide.tif"), ReadOptions(tiles=300)).shots():
