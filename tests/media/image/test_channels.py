@@ -1,5 +1,6 @@
 """Channels, stacks and tiles, against the same pixels cut up by hand and saved as plain grey pictures."""
 
+import json
 import re
 import tracemalloc
 from pathlib import Path
@@ -125,6 +126,26 @@ def test_files_for_each_channel(cli):
     assert "no group named channel" in cli.refusal("embed a --net raw --channel-pattern=ch")
 
 
+def test_a_file_from_before_channels_keeps_its_reading(cli):
+    def stack(path, seed):
+        tifffile.imwrite(placed(path), field(seed), imagej=True, metadata={"axes": "CYX"})
+
+    for seed in range(8):
+        tifffile.imwrite(placed(f"{'ab'[seed % 2]}/{seed}.tif"), field(seed)[0])
+    cli("embed a --net raw")
+    before = features_in("a.h5")
+    with h5py.File("a.h5", "r+") as file:
+        net = json.loads(file.attrs["net"])
+        del net["reading"]["channels"]
+        file.attrs["net"] = json.dumps(net)
+    for seed in range(9):
+        stack(f"{'ab'[seed % 2]}/{seed}.tif", seed)
+    assert cli.json("test a.h5 b")["dim"] == before.shape[1]
+    assert "keeps its own reading" in cli("embed a --net raw").err
+    assert len(features_in("a.h5")) == 5 and np.array_equal(features_in("a.h5")[:4], before)
+    assert embedded(cli).shape[1] == 4 * before.shape[1]
+
+
 def test_numbered_photos_are_not_taken_for_channels(cli):
     for seed in range(6):
         photo(f"a/batch{seed % 2}_{seed}.png", seed)
@@ -193,7 +214,9 @@ def test_tiles_leave_out_glass_and_their_file_is_the_unit(cli):
     assert cli.json("test a b --net raw --tiles 32")["p_value"] >= 2 / 70
 
 
-@pytest.mark.parametrize("layout", [*({"tile": (256, 256), "compression": name} for name in ("zlib", "jpeg")), {"rowsperstrip": 64}])
+@pytest.mark.parametrize(
+    "layout", [*({"tile": (256, 256), "compression": name} for name in ("zlib", "jpeg")), {"rowsperstrip": 64}]
+)
 def test_a_large_picture_is_read_piece_by_piece(layout, monkeypatch):
     monkeypatch.setattr("deeptest_cli.media.image.tiff.SEGMENT_BYTES", 1 << 24)
     values = np.tile(pixels(0, (700, 500)), (9, 7, 1))

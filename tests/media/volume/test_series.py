@@ -110,6 +110,20 @@ def test_a_series_gives_its_twins_features(cli, syntax):
     assert ids_in("a.h5") == ["scan"]
 
 
+@pytest.mark.parametrize("syntax", ["RLELossless", "JPEG2000Lossless"])
+def test_a_series_in_pydicoms_own_codecs(cli, syntax):
+    for name in series("a", voxels()):
+        dataset = pydicom.dcmread(f"a/{name}")
+        if syntax == "RLELossless":
+            dataset.compress(pydicom.uid.RLELossless)
+        else:
+            content = imagecodecs.jpeg2k_encode(dataset.pixel_array, codecformat="j2k", reversible=True)
+            dataset.PixelData = pydicom.encaps.encapsulate([bytes(content)])
+            dataset.file_meta.TransferSyntaxUID = pydicom.uid.JPEG2000Lossless
+        dataset.save_as(f"a/{name}")
+    assert_equals_its_twin(cli, voxels())
+
+
 def test_an_enhanced_file_is_rescaled_frame_by_frame(cli):
     first = enhanced("a/ct.dcm", voxels())
     assert_equals_its_twin(cli, voxels())
