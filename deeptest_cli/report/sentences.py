@@ -144,7 +144,9 @@ def _channel_lines(finding: Finding) -> list[str]:
     if not finding.channels or not finding.reject:
         return []
     ranked = sorted(finding.channels, key=lambda channel: -channel.effect.r2)
-    listed = some((f"{each.name} {share_text(each.effect.r2)} (p = {p_text(each.p_adjusted)})" for each in ranked), 6)
+    listed = some(
+        (f"{share_text(each.effect.r2)} in channel {each.name} (p = {p_text(each.p_adjusted)})" for each in ranked), 6
+    )
     carries = rejects(ranked[0].p_adjusted, finding.options.alpha)
     start = f"Channel {ranked[0].name} carries the difference most" if carries else "No channel shows it alone"
     return [f"{start}. Variance explained, with adjusted p-values: {listed}."]
