@@ -61,7 +61,7 @@ def examine(wanted: str) -> dict[str, Any]:
         "cache": {
             "path": cache.folder(),
             "bytes": sum(section["bytes"] for section in cache.usage().values()),
-            "limit": None if most == float("inf") else int(most),
+            "limit": most,
             "writable": cache.work_folder() is not None and os.access(cache.folder(), os.W_OK),
         },
     }

@@ -7,7 +7,7 @@ import numpy as np
 
 from deeptest_cli.errors import UserError, counted, some
 from deeptest_cli.events import Events
-from deeptest_cli.stats.correction import adjust_log10
+from deeptest_cli.stats.correction import adjust_log10, from_log10
 from deeptest_cli.stats.effect.size import Size, size_of
 from deeptest_cli.stats.engine import run
 from deeptest_cli.stats.registry import STATISTICS
@@ -88,7 +88,7 @@ def family(study: Study, groupings: list[Grouping], events: Events, warnings: li
     adjusted = adjust_log10(np.array([results[index].log10_p for index in kept]), study.request.correct)
     comparisons = []
     for index, log10_p in zip(kept, adjusted.tolist(), strict=True):
-        p_value = max(float(f"{10**log10_p:.14g}"), results[index].p_value)
+        p_value = from_log10(log10_p, results[index].p_value)
         result = replace(results[index], warnings=(), null_sample=results[index].null_sample if count < MANY else None)
         comparisons.append(
             Comparison(groupings[index], result, p_value, log10_p, rejects(p_value, options.alpha), effects[index])

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from deeptest_cli.stats.correction import adjust_log10
+from deeptest_cli.stats.correction import adjust_log10, from_log10
 from deeptest_cli.stats.effect.size import size_of
 from deeptest_cli.stats.engine import run
 from deeptest_cli.stats.result import Options, Result
@@ -41,8 +41,8 @@ def by_channel(study: Study, grouping: Grouping, stat: str) -> list[Channel]:
         pool = Pool(Picked(rows, places), grouping.design)
         results.append(run(stat, pool, grouping.target, replace(options, alpha=options.alpha / len(names))))
         effects.append(size_of(pool, grouping.target))
-    adjusted = 10 ** adjust_log10(np.array([result.log10_p for result in results]), "holm")
+    adjusted = adjust_log10(np.array([result.log10_p for result in results]), "holm")
     return [
-        Channel(name, result.p_value, max(float(f"{p_value:.14g}"), result.p_value), effect)
-        for name, result, p_value, effect in zip(names, results, adjusted, effects, strict=True)
+        Channel(name, result.p_value, from_log10(log10_p, result.p_value), effect)
+        for name, result, log10_p, effect in zip(names, results, adjusted, effects, strict=True)
     ]

@@ -10,8 +10,8 @@ from deeptest_cli.arrays import Array
 from deeptest_cli.errors import UserError, some
 from deeptest_cli.stats.result import Caution, InputError
 from deeptest_cli.stats.sample.copies import first_alike, sketch
-from deeptest_cli.stats.sample.design import codes_of, levels_of, sums_by
-from deeptest_cli.stats.sample.nesting import crossed, label_vectors, likeness, share_within, within_groups
+from deeptest_cli.stats.sample.design import codes_of, crossed, levels_of, sums_by
+from deeptest_cli.stats.sample.nesting import likeness, share_within, within_groups
 from deeptest_cli.stats.sample.rows import take
 from deeptest_cli.study.pools import unscaled
 from deeptest_cli.study.study import Study
@@ -46,7 +46,7 @@ class _Sample:
         self.chosen = sample_of(grouping, MOST_OBSERVATIONS)
         self.design = grouping.design.take(self.chosen)
         self.sides = grouping.halves[self.chosen]
-        self.contrasts = label_vectors(grouping.target[self.chosen], self.design)
+        self.contrasts = self.design.contrasts(grouping.target[self.chosen]).T
 
     @cached_property
     def residuals(self) -> Array:

@@ -7,10 +7,9 @@ import numpy as np
 
 from deeptest_cli.arrays import Array
 from deeptest_cli.stats.result import Caution
-from deeptest_cli.stats.sample.design import codes_of
+from deeptest_cli.stats.sample.design import codes_of, crossed, mid_ranks
 from deeptest_cli.study.grouping import Grouping
 from deeptest_cli.study.study import Study
-from deeptest_cli.tables.frame import joined
 
 from .association import follows_groups
 from .case import Case
@@ -60,7 +59,7 @@ def _confounds(study: Study, grouping: Grouping) -> list[Caution]:
     labels, varying = grouping.row_halves, []
     for title, names, categorical in PROPERTIES:
         if handled.isdisjoint(names) and all(found.recipe for found in study.sets):
-            columns = [_recorded(study, name)[grouping.rows] for name in names if _is_recorded(study, name)]
+            columns = [study.recorded(name)[grouping.rows] for name in names if _is_recorded(study, name)]
             if any(map(_varies, columns)) and _is_large(names[0], columns[0], labels):
                 varying.append((title, names, categorical, columns))
 
@@ -93,10 +92,6 @@ def _is_recorded(study: Study, name: str) -> bool:
     )
 
 
-def _recorded(study: Study, name: str) -> Array:
-    return joined([found.meta.get(name, np.full(found.size, np.nan)) for found in study.sets])
-
-
 def _is_large(name: str, values: Array, labels: Array) -> bool:
     return (
         name not in LEAST_GAPS
@@ -111,15 +106,14 @@ def _varies(values: Array) -> bool:
 
 
 def _encoded(codes: Array, categorical: bool) -> Array:
-    counts = np.bincount(codes)
     if categorical:
-        return codes[:, None] == np.argsort(-counts)[:MOST_CATEGORIES]
-    return (np.cumsum(counts) - counts / 2)[codes, None]
+        return codes[:, None] == np.argsort(-np.bincount(codes))[:MOST_CATEGORIES]
+    return mid_ranks(codes)[:, None]
 
 
 def _mirrors(codes: list[Array], labels: Array) -> bool:
     """Each group has one value. In tiny groups no test could show it."""
-    return all(len(np.unique(each * (labels.max() + 1) + labels)) == labels.max() + 1 for each in codes)
+    return all(crossed(each, labels).max() == labels.max() for each in codes)
 
 
 def _overlap(values: Array, labels: Array) -> bool:

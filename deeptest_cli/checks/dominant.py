@@ -8,7 +8,6 @@ import numpy as np
 from deeptest_cli.arrays import Array
 from deeptest_cli.errors import some
 from deeptest_cli.stats.result import Caution, InputError
-from deeptest_cli.stats.sample.nesting import label_vectors
 from deeptest_cli.stats.sample.rows import take
 from deeptest_cli.study.pools import unscaled
 from deeptest_cli.tables.frame import unnamed
@@ -67,7 +66,7 @@ def _label(case: Case, values: Array, chosen: Array, names: tuple[str, ...]) -> 
     grouping = case.grouping
     try:
         design = grouping.design.take(chosen)
-        contrasts = label_vectors(grouping.target[chosen], design)
+        contrasts = design.contrasts(grouping.target[chosen]).T
     except InputError:
         return []
     left = design.residuals(values - values[0])

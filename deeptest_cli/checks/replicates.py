@@ -6,8 +6,8 @@ from deeptest_cli.arrays import Array
 from deeptest_cli.errors import UserError, some
 from deeptest_cli.stats.result import Caution
 from deeptest_cli.stats.sample.copies import first_alike, sketch
-from deeptest_cli.stats.sample.design import Design, levels_of
-from deeptest_cli.stats.sample.nesting import crossed, likeness, within_groups
+from deeptest_cli.stats.sample.design import Design, codes_of, crossed
+from deeptest_cli.stats.sample.nesting import likeness, within_groups
 from deeptest_cli.stats.screen.ranking import Wells
 from deeptest_cli.study.grouping import Grouping
 from deeptest_cli.study.study import Study
@@ -35,7 +35,7 @@ def check(study: Study, grouping: Grouping, wells: Wells, plates: Plates | None)
             continue
         # The same position on several plates is the shams' business.
         is_position = plates is not None and name == plates.column and plates.plate_column
-        levels = crossed(levels_of(values)[1], levels_of(plates.plates)[1] if plates and is_position else strata)
+        levels = crossed(codes_of(values), codes_of(plates.plates) if plates and is_position else strata)
         key = first_alike(levels).tobytes()
         shared = _sharing(levels[treated], cells) - _sharing(levels, strata)
         if key not in seen and shared >= LEAST_EXCESS and (values[~treated] != "").all():
@@ -47,7 +47,7 @@ def check(study: Study, grouping: Grouping, wells: Wells, plates: Plates | None)
     design, alpha = Design(len(controls), strata[controls]), FALSE_ALARMS / len(factors)
     points = within_groups(sketch(wells.features[controls], 192, False), np.zeros((len(controls), 0)), design)
     tested = [
-        (likeness(levels_of(levels[controls])[1], points, design.strata, alpha), name, values, levels)
+        (likeness(codes_of(levels[controls]), points, design.strata, alpha), name, values, levels)
         for name, values, levels in factors
     ]
     alike, name, values, levels = max(tested, key=lambda entry: (entry[0].p_value <= alpha, entry[0].share))

@@ -33,10 +33,7 @@ def check(case: Case) -> list[Caution]:
     places = np.sort(np.random.default_rng(0).permutation(len(grouping.rows))[:MOST_ROWS])
     rows, sides = grouping.rows[places], grouping.row_halves[places]
     files = study.columns.files[rows]
-    widths, levels = (
-        np.concatenate([found.meta.get(name, np.full(found.size, np.nan)) for found in study.sets])[rows]
-        for name in ("width", "grey_levels")
-    )
+    widths, levels = study.recorded("width")[rows], study.recorded("grey_levels")[rows]
     words = [set(_WORD.findall(stem_of(file))) for file in files]
     counts = Counter(word for own in words for word in own)
     known = [word for word in counts if any(rule.fullmatch(word) for rule in _KINDS.values())]

@@ -30,7 +30,7 @@ def cache(
     def total(sections: dict[str, dict[str, int]]) -> int:
         return sum(section["bytes"] for section in sections.values())
 
-    usage, most = store.usage(), None if limit() == float("inf") else int(limit())
+    usage, most = store.usage(), limit()
     if clear or action == "clear":
         store.clear()
         before, usage = usage, store.usage()

@@ -139,11 +139,10 @@ class Embedder:
         except Unreadable as error:
             return Outcome(problem=str(error)), []
         said = tuple(dict.fromkeys([*decoded.notes, *notes]))
-        more: dict[str, Any] = {
-            "remarks": tuple(dict.fromkeys(getattr(decoded, "remarks", ()))),
-            "channels": getattr(decoded, "choice", Choice()),
-        }
-        return Outcome(digest, None, places, decoded.meta, said, trained_on=trained_on, **more), sums
+        remarks, channels = tuple(dict.fromkeys(getattr(decoded, "remarks", ()))), getattr(decoded, "choice", Choice())
+        return Outcome(
+            digest, None, places, decoded.meta, said, trained_on=trained_on, remarks=remarks, channels=channels
+        ), sums
 
     def _rows(self, decoded: Any, digest: str, notes: list[str]) -> Iterable[Row]:
         job = self.job

@@ -21,7 +21,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any, Protocol
 
-from deeptest_cli.errors import first_line
+from deeptest_cli.errors import counted, first_line
 
 Meta = dict[str, str | float]
 
@@ -80,14 +80,9 @@ class Choice:
         return same_count and (self.names == other.names or not (self.named and other.named))
 
     def __str__(self) -> str:
-        count = f"{len(self.names)} channel{'s' * (len(self.names) > 1)}"
-        return (
-            f"{count} ({', '.join(self.names)})"
-            if self.names
-            else "channels"
-            if self.merged
-            else "a grey or colour picture"
-        )
+        if self.names:
+            return f"{counted(len(self.names), 'channel')} ({', '.join(self.names)})"
+        return "channels" if self.merged else "a grey or colour picture"
 
 
 class Decoded(Protocol):

@@ -75,7 +75,7 @@ def paragraph(study: Study, finding: Finding, found: Explanation) -> str:
         f"P-values of the {len(finding.comparisons):,} comparisons were adjusted ({finding.correction})."
         * bool(finding.comparisons),
         f"The statistic was {result.statistic:.5g}, with p = {p_text(result.p_value, result.log10_p)}{floor}.",
-        f"{size[:1].upper()}{size[1:]}." * bool(size),
+        f"{size[:1].upper()}{size[1:]}.",
         f"The verdict rests on {'both views' if finding.view == 'both' else 'the texture view'} of the network."
         * (finding.view != "content"),
         *(f"Caution ({caution.code}): {caution.advice}" for caution in filter(None, [finding.overturning])),

@@ -21,3 +21,8 @@ def adjust_log10(log10_p: Array, method: str) -> Array:
     else:
         raise InputError(f"there is no correction {method!r}. Choose from {', '.join(METHODS)}.")
     return np.minimum(adjusted, 0)[np.argsort(order)]
+
+
+def from_log10(log10_adjusted: float, p_value: float) -> float:
+    """An adjusted p-value without the logarithm's rounding, and never below the unadjusted one."""
+    return max(float(f"{10**log10_adjusted:.14g}"), p_value)

@@ -19,16 +19,17 @@ HEARTBEAT, SILENCE = 60, 600  # seconds
 _STARTED = time.time() - 2  # some file systems keep times to two seconds
 
 
-def limit() -> float:
+def limit() -> int | None:
+    """In bytes, or None for no limit."""
     text = os.environ.get("DEEPTEST_CACHE_LIMIT") or DEFAULT_LIMIT
     if text.lower() == "none":
-        return float("inf")
+        return None
     found = re.fullmatch(r"(\d+\.?\d*) *([kmgt]?)(i?)b?", text.strip().lower())
     if not found:
         raise UserError(
             f"DEEPTEST_CACHE_LIMIT is {text!r}, which is no size.", "Give one such as 500MB or 20GB, or none."
         )
-    return float(found[1]) * (1024 if found[3] else 1000) ** " kmgt".index(found[2] or " ")
+    return int(float(found[1]) * (1024 if found[3] else 1000) ** " kmgt".index(found[2] or " "))
 
 
 @contextmanager
@@ -54,8 +55,9 @@ def in_use(folder: Path) -> Iterator[None]:
         thread.join()
         with suppress(OSError):
             lease.unlink()
-    with suppress(OSError):
-        trim(most)
+    if most is not None:
+        with suppress(OSError):
+            trim(most)
 
 
 def _leased() -> set[str]:

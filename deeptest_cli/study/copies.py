@@ -53,15 +53,9 @@ def near_observations(study: Study, grouping: Grouping, everywhere: bool) -> Pai
     single = len(grouping.rows) == len(grouping.labels)
     if single and all("look" in found.meta and not found.windowed for found in study.sets):
         # To a network, all open water or empty sky is one picture. Only their looks can tell those apart.
-        levels = np.concatenate([found.meta["grey_levels"] for found in study.sets])[grouping.leaders]
+        levels = study.recorded("grey_levels")[grouping.leaders]
         pairs = pairs.where(np.maximum(levels[pairs.first], levels[pairs.second]) > FLAT)
-        pairs = union(
-            _alike_looks(
-                study.columns.at("look", np.sort(grouping.leaders))[np.argsort(np.argsort(grouping.leaders))],
-                everywhere,
-            ),
-            pairs,
-        )
+        pairs = union(_alike_looks(study.recorded("look")[grouping.leaders], everywhere), pairs)
     return pairs.where(~partners(study, grouping, pairs))
 
 
@@ -110,7 +104,7 @@ def surplus_rows(study: Study, grouping: Grouping) -> Array:
         pairs, equal = union(pairs, equal), union()
     # Within its group, the largest picture of a cluster is most likely the original.
     pictured = grouping.means is None and all("look" in found.meta for found in study.sets)
-    sizes = np.concatenate([found.meta["width"] for found in study.sets])[grouping.rows] if pictured else lots * 0
+    sizes = study.recorded("width")[grouping.rows] if pictured else lots * 0
     gone = _surplus(clusters(design.size, pairs), grouping.labels, lots, sizes)[owners] & (owners >= 0)
     row_lots = np.where(gone, np.inf, rng.random(len(owners)))
     gone |= _surplus(clusters(len(owners), equal), grouping.row_labels, row_lots, -row_lots)

@@ -10,7 +10,7 @@ from deeptest_cli.arrays import Array
 from deeptest_cli.errors import UserError, counted, some
 from deeptest_cli.media.formats import stem_of
 from deeptest_cli.stats.result import Caution
-from deeptest_cli.stats.sample.design import codes_of
+from deeptest_cli.stats.sample.design import codes_of, crossed
 from deeptest_cli.stats.sample.units import observations, unequal_counts
 from deeptest_cli.tables.facts.columns import Columns
 
@@ -124,7 +124,7 @@ class Planner:
         labels = grouping.row_labels if grouping.numbers is None else np.zeros(len(rows), np.intp)
         if self._screen:  # a file that holds several treatments is a plate, not a unit
             name, _, _, units = kinds[-1]
-            single = len(np.unique(units * (labels.max() + 1) + labels)) == units.max() + 1
+            single = crossed(units, labels).max() == units.max()
             return replace(grouping, unit=name, units=units) if single and not self._request.unit else grouping
         for name, whole, parts, units in kinds:  # noqa: B007
             counts = np.bincount(np.unique(units * (labels.max() + 1) + labels) % (labels.max() + 1)).tolist()
@@ -168,7 +168,7 @@ class Planner:
         """Well A01 of another plate is another well. Subject 1 at another site may or may not be another person."""
         strata, units = self.strata_of(grouping.rows), grouping.units
         assert units is not None and self._unit
-        if strata is None or (within := codes_of(units * (strata.max() + 1) + strata)).max() == units.max():
+        if strata is None or (within := crossed(units, strata)).max() == units.max():
             return grouping
         names = ",".join(self._strata)
         if not _PLACE.search(self._unit):

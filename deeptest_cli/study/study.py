@@ -4,12 +4,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
+from deeptest_cli.arrays import Array
 from deeptest_cli.keywords import with_keywords
 from deeptest_cli.stats.sample.rows import Stacked
 from deeptest_cli.store.feature_set import FeatureSet
 from deeptest_cli.tables.compatible import comparable
 from deeptest_cli.tables.facts.columns import Columns
 from deeptest_cli.tables.facts.table import Table
+from deeptest_cli.tables.frame import joined
 
 from . import views
 from .planner import Planner
@@ -33,6 +37,10 @@ class Study:
     @property
     def not_features(self) -> list[tuple[str, str]]:
         return list(dict.fromkeys(entry for found in self.sets for entry in found.not_features))
+
+    def recorded(self, name: str) -> Array:
+        """What `embed` recorded of each row, and none for a set that lacks it."""
+        return joined([found.meta.get(name, np.full(found.size, np.nan)) for found in self.sets])
 
 
 def in_view(study: Study, view: str) -> Study:

@@ -9,7 +9,7 @@ import numpy as np
 
 from deeptest_cli.arrays import Array
 from deeptest_cli.errors import UserError, some
-from deeptest_cli.stats.sample.design import codes_of
+from deeptest_cli.stats.sample.design import codes_of, crossed
 from deeptest_cli.store.feature_set import FeatureSet, Gaps, LazyColumns
 
 from . import gaps
@@ -119,8 +119,7 @@ def _expect_units(frame: Frame, units: Sequence[str]) -> None:
     if hasattr(frame.numbers, "expect_units") and "gaps" not in frame.memo:
         cells = np.zeros(frame.size, np.intp)
         for name in [name for glob in units for name in matching(glob, frame.order) if name not in frame.vectors][:8]:
-            codes = codes_of(frame.fact(name))
-            cells = codes_of(cells * (codes.max() + 1) + codes)
+            cells = crossed(cells, codes_of(frame.fact(name)))
         frame.numbers.expect_units(cells)
 
 

@@ -73,12 +73,17 @@ def _frame(header: bytes) -> tuple[int, int, tuple[int, bool]] | None:
     return size, 4 + ((17 if mono else 32) if full else (9 if mono else 17)), (rate, mono)
 
 
+def tag_length(size: bytes) -> int:
+    """Of an ID3 tag with its header, from the four bytes of seven bits that state it."""
+    return 10 + sum(byte << 7 * (3 - place) for place, byte in enumerate(size))
+
+
 def _runs(content: mmap.mmap) -> list[Part]:
     """A run ends at a tag, a frame that states a length, the end of that length, or a change of format."""
     parts, at = [], 0
     while 0 <= at < len(content):
         if content[at : at + 3] == b"ID3" and len(size := content[at + 6 : at + 10]) == 4 and max(size) < 128:
-            at += 10 + sum(byte << 7 * (3 - place) for place, byte in enumerate(size))
+            at += tag_length(size)
             continue
         first = _frame(content[at : at + 4])
         second = first and _frame(content[at + first[0] : at + first[0] + 4])

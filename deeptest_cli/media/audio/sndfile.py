@@ -72,7 +72,7 @@ class _Stream(soundfile.SoundFile):
 
 
 def _states_length(path: Path, head: bytes) -> bool:
-    tag = 10 + sum(byte << 7 * (3 - place) for place, byte in enumerate(head[6:10])) if head[:3] == b"ID3" else 0
+    tag = joined.tag_length(head[6:10]) if head[:3] == b"ID3" else 0
     with path.open("rb") as file:
         file.seek(tag)
         return bool(re.search(rb"Xing|Info", file.read(200)))

@@ -5,7 +5,7 @@ import numpy as np
 from deeptest_cli.stats.engine import run
 from deeptest_cli.stats.result import Array, InputError, Options
 
-from .design import Design, codes_of
+from .design import Design, codes_of, mid_ranks
 from .nesting import likeness
 from .pool import Pool
 
@@ -19,9 +19,7 @@ def counts_follow(counts: Array, labels: Array, strata: Array) -> bool:
     """A permutation test on what the scatter of a mean goes with, 1/count, and on the counts' ranks."""
     if counts.min() == counts.max():
         return False
-    codes = codes_of(counts)
-    tally = np.bincount(codes)
-    columns = np.column_stack([1 / counts, (np.cumsum(tally) - tally / 2)[codes]])
+    columns = np.column_stack([1 / counts, mid_ranks(counts)])
     columns /= columns.std(axis=0)
     if labels.dtype.kind != "f" and (labels.max() >= MOST_GROUPS or np.bincount(labels).min() < 2):  # a screen
         return likeness(codes_of(labels), Design(len(counts), strata).centre(columns), strata, LEVEL).p_value <= LEVEL

@@ -32,13 +32,23 @@ def sums_by(codes: Array, matrix: Array) -> Array:
     return np.add.reduceat(matrix[order], starts, axis=0)
 
 
+def crossed(first: Array, second: Array) -> Array:
+    """Codes for the combinations of two sets of codes."""
+    return codes_of(first * (second.max() + 1) + second)
+
+
+def mid_ranks(values: Array) -> Array:
+    """From 1/2 on; ties share the mean of their ranks."""
+    codes = codes_of(values)
+    counts = np.bincount(codes)
+    return (np.cumsum(counts) - counts / 2)[codes]
+
+
 def indicators_of(labels: Array) -> Array:
     """A column for each group but the last. Floats are a trend's numbers, and give one column of mid-ranks."""
     if labels.dtype.kind != "f":
         return (labels[:, None] == np.arange(labels.max())).astype(float)
-    codes = codes_of(labels)
-    counts = np.bincount(codes)
-    return (np.cumsum(counts) - counts / 2)[codes, None] / len(codes)
+    return mid_ranks(labels)[:, None] / len(labels)
 
 
 def _orthonormal(matrix: Array) -> Array:

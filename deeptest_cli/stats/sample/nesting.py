@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from deeptest_cli.stats.permutation.relabel import Relabeller
 from deeptest_cli.stats.result import Array
 
-from .design import Design, codes_of, sums_by
+from .design import Design, sums_by
 from .pool import leading_eigen
 
 COMPONENTS = 64
@@ -45,11 +44,6 @@ def likeness(levels: Array, values: Array, blocks: Array, alpha: float) -> Liken
     return Likeness(observed, float(p_value), float((observed - np.mean(null)) / (np.std(null) or np.inf)))
 
 
-def label_vectors(target: Array, design: Design) -> Array:
-    """Rows × contrasts, with the design projected out."""
-    return Relabeller(target, design).contrasts.T
-
-
 def within_groups(points: Array, contrasts: Array, design: Design) -> Array:
     """What the groups and the design leave of the features, half whitened so that no one direction decides."""
     left = design.residuals(np.asarray(points, float))
@@ -57,7 +51,3 @@ def within_groups(points: Array, contrasts: Array, design: Design) -> Array:
     values, vectors = leading_eigen(left.T @ left)
     values, vectors = values[:COMPONENTS], vectors[:, :COMPONENTS]
     return (left @ (vectors / np.sqrt(values + 2 * values.mean()))).astype(np.float32) if len(values) else left
-
-
-def crossed(first: Array, second: Array) -> Array:
-    return codes_of(first * (second.max() + 1) + second)

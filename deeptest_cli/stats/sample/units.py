@@ -7,7 +7,7 @@ import numpy as np
 from deeptest_cli.stats.result import Array, Caution, InputError
 
 from .counts import counts_follow
-from .design import codes_of, sums_by
+from .design import codes_of, crossed, sums_by
 from .rows import Rows, slices, take
 
 
@@ -77,7 +77,7 @@ def observations(
         if not counts_follow(found.counts, found.labels if numbers is None else numbers[found.labels], found.strata):
             return found
     units = codes_of(units)
-    cells = codes_of(units * (labels.max() + 1) + labels)
+    cells = crossed(units, labels)
     counts = np.bincount(cells)
     if rows_per_unit == "all":
         keep = np.ones(len(cells), bool)

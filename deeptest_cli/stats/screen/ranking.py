@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from deeptest_cli.stats.correction import adjust_log10
+from deeptest_cli.stats.correction import adjust_log10, from_log10
 from deeptest_cli.stats.effect.size import Size, size_of
 from deeptest_cli.stats.engine import run
 from deeptest_cli.stats.nulls import DEFAULT_PERMUTATIONS, MOST_PERMUTATIONS, TIES
@@ -16,7 +16,7 @@ from deeptest_cli.stats.sample.design import Design
 from deeptest_cli.stats.sample.pool import Pool
 
 from . import pairs
-from .subsets import Rank, Shape, rank_of
+from .subsets import Rank, Shape, rank_of, standard_score
 
 MOST_CONTROLS = 2000
 MOST_REPLICATES = 500
@@ -105,7 +105,7 @@ class Ranker:
         except InputError as error:
             return str(error).rstrip(".")
         null = result.null_sample
-        z = -result.log10_p if null is None else float((result.statistic - null.mean()) / (null.std() or np.inf))
+        z = -result.log10_p if null is None else standard_score(result.statistic, null)
         return Rank(result.statistic, result.p_value, z, result.permutations, True, result.at_floor)
 
 
@@ -123,8 +123,7 @@ def _centred(wells: Wells) -> Array:
 
 
 def adjusted(p_values: Sequence[float], correction: str) -> Array:
-    values = 10 ** adjust_log10(np.log10(p_values), correction)
-    return np.maximum([float(f"{value:.14g}") for value in values], p_values)
+    return np.array(list(map(from_log10, adjust_log10(np.log10(p_values), correction), p_values)))
 
 
 def rank_all(

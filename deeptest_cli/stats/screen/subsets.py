@@ -95,11 +95,11 @@ def rank_of(matrix: Array, strata: Array, own: Array, most: int, rng: np.random.
             [_sums(matrix, picks[:, start : start + step]) for start in range(0, picks.shape[1], step)]
         )
         p_value = max(float(np.mean(null >= least)), floor)
-        return Rank(observed, p_value, _standard(observed, null), len(null), True, p_value <= floor < 1)
+        return Rank(observed, p_value, standard_score(observed, null), len(null), True, p_value <= floor < 1)
     done, extreme, z = 0, 0, 0.0
     while done < most:
         null = _sums(matrix, order[_drawn(shape, min(max(3 * done, FIRST_DRAWS), step, most - done), rng)])
-        z = _standard(observed, null) if not done or len(null) > 4 * FIRST_DRAWS else z
+        z = standard_score(observed, null) if not done or len(null) > 4 * FIRST_DRAWS else z
         places = np.flatnonzero(null >= least)
         if stop_early and extreme + len(places) >= ENOUGH:
             draws = done + int(places[ENOUGH - extreme - 1]) + 1
@@ -109,5 +109,5 @@ def rank_of(matrix: Array, strata: Array, own: Array, most: int, rng: np.random.
     return Rank(observed, p_value, z, most, False, p_value <= max(floor, 1 / (1 + most)))
 
 
-def _standard(observed: float, null: Array) -> float:
+def standard_score(observed: float, null: Array) -> float:
     return float((observed - null.mean()) / (null.std() or np.inf))

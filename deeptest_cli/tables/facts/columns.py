@@ -14,7 +14,7 @@ import numpy as np
 from deeptest_cli.arrays import Array
 from deeptest_cli.errors import UserError, some
 from deeptest_cli.keywords import split
-from deeptest_cli.stats.sample.design import codes_of, levels_of
+from deeptest_cli.stats.sample.design import codes_of, crossed, levels_of
 from deeptest_cli.store.feature_set import FeatureSet, LazyColumns
 from deeptest_cli.tables.frame import as_text
 from deeptest_cli.tables.numbers import Ambiguous, decimal_mark, is_missing, parse
@@ -166,7 +166,7 @@ class Columns:
         for name in names:
             if name not in self._codes:
                 self._codes[name] = codes_of(self[name])
-            codes = codes_of(codes * (self._codes[name].max() + 1) + self._codes[name][rows])
+            codes = crossed(codes, self._codes[name][rows]) if len(rows) else codes
         return codes
 
     def expand(self, names: Sequence[str]) -> list[str]:
